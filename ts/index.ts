@@ -51,3 +51,4 @@ export type {
 export type { TrainerOptions, TrainingProgress } from "./training/options.js";
 export type { ScheduleName } from "./training/schedules.js";
 export { Trainer, type TrainingResult } from "./training/trainer.js";
+export { type ChatRow, type ChatRows, readChats } from "./tuning/chats.js";

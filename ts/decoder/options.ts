@@ -108,8 +108,10 @@ const contentSchema = chosenSchema<Message["content"]>((value) =>
   Array.isArray(value) ? partsSchema : plainContentSchema,
 );
 
+export const messagesSchema = z.array(z.looseObject({ role: z.string(), content: contentSchema })).min(1);
+
 const PROMPTS = {
-  messages: z.array(z.looseObject({ role: z.string(), content: contentSchema })).min(1),
+  messages: messagesSchema,
   tokens: z.strictObject({ tokens: tokensSchema, images: imagesSchema.optional() }),
   text: z.strictObject({ text: z.string(), images: imagesSchema }),
   plain: z.string("expected a text, messages such as [{ role, content }], { text, images } or { tokens }"),

@@ -28,31 +28,43 @@ function tokensOf({ parts }: DecoderModel, prompt: Prompt, variables?: Record<st
   return parts.vocabulary.encode(typeof prompt === "string" ? prompt : prompt.text, { addSpecial: true });
 }
 
+export function checkImages(model: DecoderModel, images: number): void {
+  if (images > 0 && !model.parts.pictures) throw cannotSee(model, "images");
+  if (images <= MOST_IMAGES) return;
+  const problem = `Expected at most ${MOST_IMAGES} images and frames in a prompt, got ${grouped(images)}`;
+  throw new SkiplaneError("INVALID_ARGUMENT", `${problem}.`);
+}
+
+export function checkMarkers(
+  { parts }: DecoderModel,
+  tokens: readonly number[],
+  images: number,
+  ofChat: boolean,
+): void {
+  const markers = tokens.filter((token) => token === parts.pictures?.token).length;
+  if (markers === images) return;
+  const found = `${counted(markers, `${parts.vocabulary.marker} marker`)} for ${counted(images, "image")}`;
+  throw new SkiplaneError(
+    "INVALID_ARGUMENT",
+    ofChat
+      ? `The chat template made ${found}. It may not show the images of every role.`
+      : `The prompt has ${found}. Give { text, images }, with one marker for each image.`,
+  );
+}
+
 /** Each image is one token. */
 export function encodePrompt(
   model: DecoderModel,
   prompt: Prompt,
   variables?: Record<string, unknown>,
 ): readonly number[] {
-  const { pictures, vocabulary } = model.parts;
   const images = imagesOf(prompt).length;
-  if (images > 0 && !pictures) throw cannotSee(model, "images");
-  if (images > MOST_IMAGES) {
-    const problem = `Expected at most ${MOST_IMAGES} images and frames in a prompt, got ${grouped(images)}`;
-    throw new SkiplaneError("INVALID_ARGUMENT", `${problem}.`);
-  }
+  checkImages(model, images);
   const tokens = tokensOf(model, prompt, variables);
   // Ids that come without `images` are read as they are.
-  if (!pictures || (typeof prompt !== "string" && "tokens" in prompt && !prompt.images)) return tokens;
-  const markers = tokens.filter((token) => token === pictures.token).length;
-  if (markers === images) return tokens;
-  const found = `${counted(markers, `${vocabulary.marker} marker`)} for ${counted(images, "image")}`;
-  throw new SkiplaneError(
-    "INVALID_ARGUMENT",
-    isChat(prompt)
-      ? `The chat template made ${found}. It may not show the images of every role.`
-      : `The prompt has ${found}. Give { text, images }, with one marker for each image.`,
-  );
+  const isBare = typeof prompt !== "string" && "tokens" in prompt && !prompt.images;
+  if (model.parts.pictures && !isBare) checkMarkers(model, tokens, images, isChat(prompt));
+  return tokens;
 }
 
 /** `subject` has the `given` tokens, and `wanted` are to follow. */

@@ -38,6 +38,9 @@ export interface Vocabulary {
    * image is one token, and a `marker` that a message spells out is plain text.
    */
   encodeChat(messages: readonly Message[], variables?: Record<string, unknown>): number[];
+  /** The two halves of `encodeChat`. An encoder is for texts that start alike, and remembers their parts. */
+  renderChat(messages: readonly Message[], variables?: Record<string, unknown>): string;
+  chatEncoder(): (text: string) => number[];
   /** As the continuation of a text, so no leading space is dropped. Control tokens and unknown ids give nothing. */
   decode(ids: ArrayLike<number>): string;
   stream(): TextStream;

@@ -116,6 +116,9 @@ export async function resample(
   { kernel, background = BLACK }: { kernel: Kernel; background?: readonly number[] },
   signal?: AbortSignal,
 ): Promise<Uint8Array> {
+  const isWhole = ({ start, length, scaled, first, count }: Span, size: number): boolean =>
+    start === 0 && first === 0 && length === size && scaled === size && count === size;
+  if (isWhole(across, width) && isWhole(down, height)) return data;
   // A step is the bytes from one pixel to the next along the axis.
   const x = { span: across, taps: tapsOf(across, width, kernel), step: 3, resultStep: 3 };
   const y = { span: down, taps: tapsOf(down, height, kernel), step: 3 * width, resultStep: 3 * across.count };

@@ -51,21 +51,40 @@ export class BpeVocabulary implements Vocabulary {
   }
 
   encode(text: string, { addSpecial }: { addSpecial: boolean }): number[] {
-    return this.encodeAfter(addSpecial ? this.definition.startTokens : [], text, (part) => part);
+    const ids = addSpecial ? [...this.definition.startTokens] : [];
+    this.beforeNormalizing.split(text, ids, (raw, start) => this.encodeBetween(raw, start === 0, (part) => part, ids));
+    return ids;
   }
 
   encodeChat(messages: readonly Message[], variables?: Record<string, unknown>): number[] {
-    const { chat, table, marker, startTokens } = this.definition;
+    return this.chatEncoder()(this.renderChat(messages, variables));
+  }
+
+  renderChat(messages: readonly Message[], variables?: Record<string, unknown>): string {
+    const { chat, table, marker } = this.definition;
     if (!chat) {
       const problem = `The model in ${table.path} has no chat template`;
       throw new SkiplaneError("INVALID_ARGUMENT", `${problem}. Give a plain prompt in place of messages.`);
     }
     this.templateTakesParts ??= marker !== undefined && takesParts(chat, marker);
-    const text = chat.render(templateMessages(messages, marker, this.templateTakesParts), variables);
-    // A template spells out the start token if its model wants one. LLaVA's leave that to the processor.
-    if (marker === undefined) return this.encode(text, { addSpecial: false });
-    const ids = this.encodeAfter([], text, (part) => part.split(HIDDEN_MARKER).join(marker));
-    return ids[0] === startTokens[0] ? ids : [...startTokens, ...ids];
+    return chat.render(templateMessages(messages, marker, this.templateTakesParts), variables);
+  }
+
+  chatEncoder(): (text: string) => number[] {
+    const { marker, startTokens } = this.definition;
+    const restore = (part: string): string => (marker === undefined ? part : part.split(HIDDEN_MARKER).join(marker));
+    const [opening, later] = [new Map<string, number[]>(), new Map<string, number[]>()];
+    return (text) => {
+      const ids: number[] = [];
+      this.beforeNormalizing.split(text, ids, (raw, start) => {
+        const known = start === 0 ? opening : later;
+        const own = known.get(raw) ?? this.encodeBetween(raw, start === 0, restore, []);
+        known.set(raw, own);
+        for (const id of own) ids.push(id);
+      });
+      // A template spells out the start token if its model wants one. LLaVA's leave that to the processor.
+      return marker === undefined || ids[0] === startTokens[0] ? ids : [...startTokens, ...ids];
+    };
   }
 
   decode(ids: ArrayLike<number>): string {
@@ -88,13 +107,10 @@ export class BpeVocabulary implements Vocabulary {
     return this.definition.table.bytesOf(id).slice();
   }
 
-  /** `restore` changes the texts between the added tokens, once those have been found. */
-  private encodeAfter(first: readonly number[], text: string, restore: (part: string) => string): number[] {
-    const ids = [...first];
-    this.beforeNormalizing.split(text, ids, (raw, rawStart) =>
-      this.afterNormalizing.split(this.normalize(raw), ids, (part, start) =>
-        this.encodeFrom(0, restore(part), rawStart + start === 0, ids),
-      ),
+  /** Appends the ids of a text between added tokens. `restore` changes it once the last of those have been found. */
+  private encodeBetween(raw: string, first: boolean, restore: (part: string) => string, ids: number[]): number[] {
+    this.afterNormalizing.split(this.normalize(raw), ids, (part, start) =>
+      this.encodeFrom(0, restore(part), first && start === 0, ids),
     );
     return ids;
   }

@@ -47,12 +47,11 @@ function collectLooped(node: unknown, looped: Set<unknown>): Set<unknown> {
   return looped;
 }
 
-function runBounded(program: Program, variables: Record<string, unknown>): string {
+function runBounded(program: Program, looped: Set<unknown>, variables: Record<string, unknown>): string {
   const environment = new (jinja().Environment)();
   for (const [name, value] of Object.entries({ ...variables, ...GLOBALS })) environment.set(name, value);
   const interpreter = new (jinja().Interpreter)(environment);
   const evaluate = interpreter.evaluate.bind(interpreter);
-  const looped = collectLooped(program, new Set());
   let work = 0;
   interpreter.evaluate = (statement, scope) => {
     const result = evaluate(statement, scope);
@@ -69,6 +68,7 @@ function runBounded(program: Program, variables: Record<string, unknown>): strin
 
 export class ChatTemplate {
   private template?: Jinja.Template;
+  private looped?: Set<unknown>;
 
   /** `tokens` has the spellings of `bos_token` and the like. */
   constructor(
@@ -79,9 +79,10 @@ export class ChatTemplate {
 
   render(messages: readonly unknown[], variables: Record<string, unknown> = {}): string {
     const { parsed } = this.parse();
+    this.looped ??= collectLooped(parsed, new Set());
     try {
       const usual = { ...this.tokens, add_generation_prompt: true, tools: null, documents: null };
-      return runBounded(parsed, { ...usual, ...variables, messages });
+      return runBounded(parsed, this.looped, { ...usual, ...variables, messages });
     } catch (cause) {
       const problem = `The chat template in ${this.path} fails on these messages`;
       throw new SkiplaneError("INVALID_ARGUMENT", `${problem}: ${messageOf(cause).replace(/[.!]$/, "")}.`, { cause });

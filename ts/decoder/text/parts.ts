@@ -7,6 +7,18 @@ import type { ChatTemplate } from "./chat.js";
 /** Takes the place of a marker that a message spells out, so that it is no image. Unicode keeps these for such use. */
 export const HIDDEN_MARKER = "\ufdd0\ufdd1";
 
+/** Where a text has its images, unless the model spells it otherwise. */
+export const USUAL_MARKER = "<image>";
+
+/** A text's parts, with `next` in the place of each marker. */
+export function partsAround(text: string, marker: string, next: () => MessagePart): MessagePart[] {
+  return text.split(marker).flatMap((piece, index) => {
+    // A chat template puts its own line break after an image.
+    const words = index > 0 ? piece.replace(/^\n/, "") : piece;
+    return [...(index > 0 ? [next()] : []), ...(words === "" ? [] : [{ type: "text", text: words } as const])];
+  });
+}
+
 const partsOf = ({ content }: Message): readonly MessagePart[] =>
   typeof content === "string" ? [{ type: "text", text: content }] : content;
 

@@ -8,6 +8,7 @@ import type { ImageSource } from "../../images/decode.js";
 import { pathSchema } from "../../validation.js";
 import type { DecoderModel } from "../model.js";
 import type { Prompt } from "../options.js";
+import { partsAround, USUAL_MARKER } from "../text/parts.js";
 
 export interface ImageQuestion {
   /** A file's path, or its bytes. */
@@ -16,9 +17,6 @@ export interface ImageQuestion {
   /** Default: the model's own, with nothing pruned. */
   answer?: string;
 }
-
-/** Where a text has its images, unless the model spells it otherwise. */
-const USUAL_MARKER = "<image>";
 
 export const imageSourceSchema = z.union(
   [pathSchema, z.instanceof(Uint8Array)],
@@ -52,15 +50,8 @@ export function promptAbout(
     throw new SkiplaneError("INVALID_ARGUMENT", `${problem}, but found ${pieces.length - 1}.`);
   }
   if (raw) return { text: marked, images };
-  const content = pieces.flatMap((piece, index) => {
-    // A chat template puts its own line break after an image.
-    const words = index > 0 ? piece.replace(/^\n/, "") : piece;
-    return [
-      ...(index > 0 ? [{ type: "image", image: images[index - 1] } as const] : []),
-      ...(words === "" ? [] : [{ type: "text", text: words } as const]),
-    ];
-  });
-  return [{ role: "user", content }];
+  let placed = 0;
+  return [{ role: "user", content: partsAround(marked, marker, () => ({ type: "image", image: images[placed++] })) }];
 }
 
 /** From JSON Lines, whose images' paths start in the file's folder. */
