@@ -13,7 +13,11 @@ enum Option : unsigned {
   kLogSums = 2,  // forward only
   kSharp = 4,    // scores whose exponentials overflow unless the largest is taken off
   kGlobalFirst = 8,
+  kCausal = 16,  // ranges, of `window` keys at most unless that is 0
+  kBlocks = 32,  // and they end at multiples of kBlockKeys, as where a picture's rows see each other
 };
+
+constexpr int kBlockKeys = 20;
 
 struct Spec {
   DType type;
@@ -23,7 +27,24 @@ struct Spec {
   std::vector<int> queryLengths;
   unsigned options;
   int window = 0;
+  int group = 1;  // heads to a key head
+
+  bool has(Option option) const { return (options & option) != 0; }
 };
+
+// [query rows, 2]. Fewer queries than keys are spread over them, which may leave keys that none sees.
+std::vector<int> causalRanges(const Spec& spec) {
+  std::vector<int> ranges;
+  for (size_t segment = 0; segment < spec.keyLengths.size(); ++segment) {
+    const int keys = spec.keyLengths[segment];
+    for (int query = 0; query < spec.queryLengths[segment]; ++query) {
+      const int end = query * keys / spec.queryLengths[segment] + 1;
+      ranges.push_back(spec.window > 0 ? std::max(0, end - spec.window) : 0);
+      ranges.push_back(spec.has(kBlocks) ? std::min(keys, roundUp(end, kBlockKeys)) : end);
+    }
+  }
+  return ranges;
+}
 
 // One head of one segment.
 struct Head {
@@ -31,6 +52,7 @@ struct Head {
   Range queryRows;
   Range keyRows;
   Range columns;
+  Range keyColumns;
 };
 
 struct Projections {
@@ -52,14 +74,15 @@ class Setting {
       : spec_(spec),
         querySegments_(trial, spec.queryLengths),
         keySegments_(trial, spec.keyLengths),
-        mask_(trial, querySegments_.totalRows(), (spec.options & kDropout) != 0),
-        scale_(((spec.options & kSharp) != 0 ? 60.0F : 1.0F) / std::sqrt(static_cast<float>(spec.headWidth))),
+        mask_(trial, querySegments_.totalRows(), spec.has(kDropout)),
+        scale_((spec.has(kSharp) ? 60.0F : 1.0F) / std::sqrt(static_cast<float>(spec.headWidth))),
         queries_(trial.input("queries", queryShape(), trial.uniform(-2, 2))),
         keys_(trial.input("keys", keyShape(), trial.uniform(-2, 2))),
-        values_(trial.input("values", keyShape())) {}
+        values_(trial.input("values", keyShape())),
+        ranges_(spec.has(kCausal) ? trial.integers("ranges", causalRanges(spec)) : nullptr) {}
 
   Shape queryShape() const { return {querySegments_.totalRows(), spec_.heads * spec_.headWidth, spec_.type}; }
-  Shape keyShape() const { return {keySegments_.totalRows(), spec_.heads * spec_.headWidth, spec_.type}; }
+  Shape keyShape() const { return {keySegments_.totalRows(), spec_.heads / spec_.group * spec_.headWidth, spec_.type}; }
   Shape logSumShape() const { return {querySegments_.totalRows(), spec_.heads, DType::F32, true}; }
   int segmentCount() const { return keySegments_.count(); }
   int headCount() const { return segmentCount() * spec_.heads; }
@@ -69,26 +92,34 @@ class Setting {
   // Of one product over every head.
   double productOperations() const {
     double pairs = 0;
-    for (int s = 0; s < segmentCount(); ++s) pairs += 1.0 * spec_.queryLengths[s] * spec_.keyLengths[s];
+    for (int s = 0; s < segmentCount(); ++s) {
+      for (int q = querySegments_.rowsOf(s).begin; q < querySegments_.rowsOf(s).end; ++q) {
+        pairs += ranges_ == nullptr ? spec_.keyLengths[s] : ranges_->at(0, 2 * q + 1) - ranges_->at(0, 2 * q);
+      }
+    }
     return 2 * pairs * spec_.heads * spec_.headWidth;
   }
 
   Head head(int number) const {
     const int segment = number / spec_.heads;
     const int index = number % spec_.heads;
-    return {index,
-            querySegments_.rowsOf(segment),
-            keySegments_.rowsOf(segment),
-            {index * spec_.headWidth, (index + 1) * spec_.headWidth}};
+    const auto columnsOf = [&](int place) { return Range{place * spec_.headWidth, (place + 1) * spec_.headWidth}; };
+    return {index, querySegments_.rowsOf(segment), keySegments_.rowsOf(segment), columnsOf(index),
+            columnsOf(index / spec_.group)};
+  }
+
+  bool sees(const Head& head, int q, int k) const {
+    const int row = head.queryRows.begin + q;
+    if (ranges_ != nullptr) return k >= ranges_->at(0, 2 * row) && k < ranges_->at(0, 2 * row + 1);
+    return spec_.window == 0 || std::abs(q - k) <= spec_.window || (spec_.has(kGlobalFirst) && (q == 0 || k == 0));
   }
 
   HeadWeights weigh(const Projections& in, const Head& head) const {
     const Matrix scores =
-        rowProducts(in.queries.block(head.queryRows, head.columns), in.keys.block(head.keyRows, head.columns));
+        rowProducts(in.queries.block(head.queryRows, head.columns), in.keys.block(head.keyRows, head.keyColumns));
     const Softmax softmax(Matrix(scores.rows(), scores.columns(), [&](int q, int k) {
       constexpr double kHidden = -1e4;  // its exponential is 0 in float64
-      const bool isGlobal = (spec_.options & kGlobalFirst) != 0 && (q == 0 || k == 0);
-      return spec_.window > 0 && std::abs(q - k) > spec_.window && !isGlobal ? kHidden : scores(q, k) * scale_;
+      return sees(head, q, k) ? scores(q, k) * scale_ : kHidden;
     }));
     const int keyCount = head.keyRows.size();
     const Matrix factors = mask_.factors(head.queryRows, {head.index * keyCount, (head.index + 1) * keyCount});
@@ -96,7 +127,7 @@ class Setting {
   }
 
   static Matrix mix(const Projections& in, const Head& head, const HeadWeights& weighed) {
-    return rowProducts(weighed.weights, in.values.block(head.keyRows, head.columns).transposed());
+    return rowProducts(weighed.weights, in.values.block(head.keyRows, head.keyColumns).transposed());
   }
 
   Matrix attend(const Projections& in, Matrix* logSums = nullptr) const {
@@ -119,8 +150,9 @@ class Setting {
             spec_.heads,
             scale_,
             mask_.on(device),
-            spec_.window,
-            (spec_.options & kGlobalFirst) != 0};
+            ranges_ == nullptr ? spec_.window : 0,
+            spec_.has(kGlobalFirst),
+            device.array<int32_t>(ranges_)};
   }
 
  private:
@@ -132,12 +164,13 @@ class Setting {
   const Operand* queries_;
   const Operand* keys_;
   const Operand* values_;
+  const Operand* ranges_;
 };
 
 void defineForward(Trial& trial, const Spec& spec) {
   const Setting setting(trial, spec);
   Operand* out = trial.output("out", setting.queryShape());
-  Operand* logSums = (spec.options & kLogSums) != 0 ? trial.output("logSums", setting.logSumShape()) : nullptr;
+  Operand* logSums = spec.has(kLogSums) ? trial.output("logSums", setting.logSumShape()) : nullptr;
   const Projections in = setting.projections();
   for (const int number : trial.sample(setting.headCount())) {
     const Head head = setting.head(number);
@@ -176,25 +209,35 @@ void defineBackward(Trial& trial, const Spec& spec) {
 
   const Matrix savedOut = out->approximating(forwardOut);
   const Matrix upstream = outGradient->values();
-  for (const int number : trial.sample(setting.headCount())) {
-    const Head head = setting.head(number);
+  // Expects a head's query gradient, and adds its part to its key head's gradients.
+  const auto differentiate = [&](const Head& head, Matrix& keySums, Matrix& valueSums) {
     const HeadWeights weighed = setting.weigh(in, head);
     const Matrix probabilities = storedAs(spec.type, weighed.softmax.probabilities);
     const Matrix gradient = upstream.block(head.queryRows, head.columns);
     const Matrix probabilityGradient =
-        rowProducts(gradient, in.values.block(head.keyRows, head.columns)) * weighed.factors;
+        rowProducts(gradient, in.values.block(head.keyRows, head.keyColumns)) * weighed.factors;
     const Matrix means = eitherWay(rowSums(gradient * savedOut.block(head.queryRows, head.columns)),
                                    rowSums(weighed.softmax.probabilities * probabilityGradient));
     const Matrix scoreGradient(head.queryRows.size(), head.keyRows.size(), [&](int q, int k) {
       return storedAs(spec.type, probabilities(q, k) * (probabilityGradient(q, k) - means(q, 0)) * setting.scale());
     });
-    queryGradient->expect(rowProducts(scoreGradient, in.keys.block(head.keyRows, head.columns).transposed()),
+    queryGradient->expect(rowProducts(scoreGradient, in.keys.block(head.keyRows, head.keyColumns).transposed()),
                           head.queryRows.begin, head.columns.begin);
-    keyGradient->expect(
-        rowProducts(scoreGradient.transposed(), in.queries.block(head.queryRows, head.columns).transposed()),
-        head.keyRows.begin, head.columns.begin);
-    valueGradient->expect(rowProducts(weighed.weights.transposed(), gradient.transposed()), head.keyRows.begin,
-                          head.columns.begin);
+    const auto addToKeys = [&](const Matrix& weights, const Matrix& factors, Matrix& sums) {
+      const Matrix seen(weights.columns(), weights.rows(),
+                        [&](int k, int q) { return setting.sees(head, q, k) ? weights(q, k) : 0; });
+      sums = sums + rowProducts(seen, factors.transposed());
+    };
+    addToKeys(scoreGradient, in.queries.block(head.queryRows, head.columns), keySums);
+    addToKeys(weighed.weights, gradient, valueSums);
+  };
+  for (const int group : trial.sample(setting.headCount() / spec.group)) {
+    const Head leader = setting.head(group * spec.group);
+    Matrix keySums(leader.keyRows.size(), spec.headWidth);
+    Matrix valueSums = keySums;
+    for (int i = 0; i < spec.group; ++i) differentiate(setting.head(group * spec.group + i), keySums, valueSums);
+    keyGradient->expect(keySums, leader.keyRows.begin, leader.keyColumns.begin);
+    valueGradient->expect(valueSums, leader.keyRows.begin, leader.keyColumns.begin);
   }
 
   trial.launch = [=](const Placement& device, Range) {
@@ -264,8 +307,11 @@ void add(CaseList& cases, Direction define, SizeClass size, const Spec& spec) {
                             " keys=" + describeLengths(spec.keyLengths);
   if (spec.queryLengths != spec.keyLengths) description += " queries=" + describeLengths(spec.queryLengths);
   if (spec.window > 0) description += " window=" + std::to_string(spec.window);
-  cases.add(size, description + optionNames(spec.options, {"dropout", "log-sums", "sharp", "global-first"}),
-            [=](Trial& trial) { define(trial, spec); });
+  if (spec.group > 1) description += " group=" + std::to_string(spec.group);
+  cases.add(
+      size,
+      description + optionNames(spec.options, {"dropout", "log-sums", "sharp", "global-first", "causal", "blocks"}),
+      [=](Trial& trial) { define(trial, spec); });
 }
 
 void addTimed(CaseList& cases, Direction define, DType type, unsigned options) {
@@ -302,7 +348,24 @@ void addDirection(CaseList& cases, Direction define, DType type, unsigned option
     add(cases, define, SizeClass::Quick, {type, 1, 8, {129}, {129}, banded, 5});
     add(cases, define, SizeClass::Full, {type, 2, 64, {230, 31}, {230, 31}, banded, 64});
   }
+  add(cases, define, SizeClass::Quick, {type, 4, 8, {17, 3}, {17, 3}, options, 0, 2});
+  add(cases, define, SizeClass::Quick, {type, 2, 8, {33}, {33}, options | kGlobalFirst, 3, 2});
   addTimed(cases, define, type, options);
+}
+
+void addCausal(CaseList& cases, Direction define, DType type, unsigned options) {
+  const std::vector<int> ragged = {1, 33, 14};
+  add(cases, define, SizeClass::Quick, {type, 4, 26, ragged, ragged, options, 0, 2});
+  add(cases, define, SizeClass::Quick, {type, 1, 8, {130}, {130}, options, 37});
+  add(cases, define, SizeClass::Quick, {type, 3, 32, {200, 5}, {3, 9}, options, 4, 3});
+  add(cases, define, SizeClass::Quick, {type, 1, 64, {45}, {45}, options | kBlocks | kSharp});
+  add(cases, define, SizeClass::Quick, {type, 2, 256, {19}, {19}, options, 0, 2});
+  add(cases, define, SizeClass::Full, {type, 2, 32, {201, 97}, {201, 97}, options, 0, 2});
+  add(cases, define, SizeClass::Full, {type, 1, 16, {300}, {110}, options | kBlocks, 70});
+  add(cases, define, SizeClass::Full, {type, 1, 136, {70, 2}, {70, 2}, options});
+  const std::vector<int> timed(8, 200);
+  for (const int headWidth : {32, 64})
+    add(cases, define, SizeClass::Timing, {type, 3, headWidth, timed, timed, options, 0, 3});
 }
 
 }  // namespace
@@ -311,6 +374,7 @@ void addAttentionCases(CaseList& cases) {
   for (const DType type : kStorageTypes) {
     addDirection(cases, defineForward, type, 0);
     addDirection(cases, defineForward, type, kDropout | kLogSums);
+    addCausal(cases, defineForward, type, kCausal | kLogSums);
     for (const unsigned options : {kDropout, kLogSums}) {
       add(cases, defineForward, SizeClass::Quick, {type, 2, 32, {17, 31}, {17, 31}, options});
     }
@@ -321,6 +385,7 @@ void addAttentionBackwardCases(CaseList& cases) {
   for (const DType type : kStorageTypes) {
     addDirection(cases, defineBackward, type, 0);
     addDirection(cases, defineBackward, type, kDropout);
+    addCausal(cases, defineBackward, type, kCausal);
   }
 }
 

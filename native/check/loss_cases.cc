@@ -95,6 +95,33 @@ void defineLosses(Trial& trial, Extent extent, bool isTaught) {
   };
 }
 
+// As a decoder's training has it: the gradient takes the logits' place, and the losses are wanted too.
+void defineInPlace(Trial& trial, Extent extent, bool isTaught) {
+  const Shape shape = {extent.rows, extent.columns};
+  Operand* logits = trial.updated("logits", shape, trial.uniform(-9, 9));
+  const Operand* teacher = isTaught ? trial.input("teacher", shape, trial.uniform(-9, 9)) : nullptr;
+  const std::vector<int> trueLabels = randomIntegers(trial, extent.rows, 0, extent.columns);
+  const Operand* labels = isTaught ? nullptr : trial.integers("labels", trueLabels);
+  const Operand* weights = trial.input("weights", arrayOf(extent.rows), trial.uniform(0, 1));
+  Operand* losses = trial.updated("losses", arrayOf(extent.rows));
+
+  const Matrix given = logits->values();
+  const Matrix own = Softmax(given).probabilities;
+  const Matrix target =
+      isTaught ? Softmax(teacher->values()).probabilities
+               : Matrix(extent.rows, extent.columns, [&](int s, int c) { return c == trueLabels[s] ? 1 : 0; });
+  logits->expect(Matrix(extent.rows, extent.columns, [&](int s, int c) {
+    return own(s, c) * weights->at(0, s) - target(s, c) * weights->at(0, s);
+  }));
+  losses->expect(losses->values() +
+                 (isTaught ? taughtLoss(given, teacher->values(), 1) : crossEntropy(given, trueLabels)) *
+                     weights->values());
+  trial.launch = [=](const Placement& device, Range) {
+    device.run(LossBackward{device.view(logits), device.array<int32_t>(labels), device.array<float>(weights),
+                            device.view(logits), device.view(teacher), 1, device.array<float>(losses)});
+  };
+}
+
 }  // namespace
 
 void addLossBackwardCases(CaseList& cases) {
@@ -114,6 +141,15 @@ void addLossBackwardCases(CaseList& cases) {
       cases.add(SizeClass::Quick, dimensions({extent.rows, extent.columns}) + (isTaught ? " teacher" : "") + " losses",
                 [=](Trial& trial) { defineLosses(trial, extent, isTaught); });
     }
+  }
+  for (const bool isTaught : {false, true}) {
+    const auto addInPlace = [&](SizeClass size, Extent extent) {
+      cases.add(size, dimensions({extent.rows, extent.columns}) + (isTaught ? " teacher" : "") + " in-place",
+                [=](Trial& trial) { defineInPlace(trial, extent, isTaught); });
+    };
+    addInPlace(SizeClass::Quick, kOptionExtent);
+    addInPlace(SizeClass::Quick, {2, 2051});
+    addInPlace(SizeClass::Full, {2, 50257});
   }
   add(SizeClass::Quick, {33, 2}, false);
   add(SizeClass::Quick, kOptionExtent, true);

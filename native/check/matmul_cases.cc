@@ -191,6 +191,10 @@ void addRowWiseForm(CaseList& cases, Variant variant) {
   add(cases, SizeClass::Full, variant, {45, 70, 1536}, {kEverything, Activation::Gelu});
   add(cases, SizeClass::Full, variant, {17, 50, 3072}, {kBias | kResidual});
   add(cases, SizeClass::Full, variant, {9, 17, 3073}, {kAwkward});
+  if (variant.form != MatmulForm::Packed) {
+    add(cases, SizeClass::Full, variant, {3, 9, 4099}, {kBias | kAccumulate});
+    add(cases, SizeClass::Full, variant, {2, 5, 4200}, {kMultiplier | kResidual});
+  }
   add(cases, SizeClass::Full, variant, {3, 1601, 385}, {kBias, Activation::Gelu});
   add(cases, SizeClass::Full, variant, {29, 1601, 51}, {kBias | kAccumulate});
   add(cases, SizeClass::Full, variant, {531, 97, 67}, {kBias | kMultiplier});

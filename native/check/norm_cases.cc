@@ -15,7 +15,7 @@ enum Option : unsigned {
   kOffset = 32,      // a mean far above the deviation, which cancels a variance taken in one pass
   kFaint = 64,       // a variance below epsilon
   kUnbiased = 128,
-  kUncentred = 256,  // forward only
+  kUncentred = 256,
 };
 
 constexpr float kEpsilon = 1e-5F;
@@ -52,8 +52,8 @@ NormResults normalize(const NormInputs& in) {
 }
 
 // The gradient of x, from that of `normalized`.
-Matrix sumGradient(const Matrix& gradient, const Matrix& normalized, const Matrix& scales) {
-  const Matrix means = rowMeans(gradient);
+Matrix sumGradient(const Matrix& gradient, const Matrix& normalized, const Matrix& scales, bool centres) {
+  const Matrix means = centres ? rowMeans(gradient) : Matrix(gradient.rows(), 1);
   const Matrix projections = rowMeans(gradient * normalized);
   return {gradient.rows(), gradient.columns(), [&](int r, int c) {
             return (gradient(r, c) - means(r, 0) - normalized(r, c) * projections(r, 0)) * scales(0, r);
@@ -117,7 +117,8 @@ void defineBackward(Trial& trial, const Shape& shape, unsigned options) {
                          setting.gain->values(),
                          Matrix(1, shape.columns, trial.uniform()),
                          setting.inputFactors,
-                         setting.outputFactors};
+                         setting.outputFactors,
+                         !setting.has(kUncentred)};
   const NormResults forward = normalize(in);
   const Operand* outGradient = trial.input("outGradient", shape);
   const Operand* normalized = trial.saved("normalized", shape, forward.normalized);
@@ -134,7 +135,8 @@ void defineBackward(Trial& trial, const Shape& shape, unsigned options) {
   const Matrix affineGradient = outGradient->values() * in.outputFactors;
   const Matrix normalizedGradient(shape.rows, shape.columns,
                                   [&](int r, int c) { return affineGradient(r, c) * in.gain(0, c); });
-  const Matrix xGradient = sumGradient(normalizedGradient, savedNormalized, scales->approximating(forward.scales));
+  const Matrix xGradient =
+      sumGradient(normalizedGradient, savedNormalized, scales->approximating(forward.scales), in.centres);
   inputGradient->expect(xGradient * in.inputFactors);
   if (residualGradient != nullptr) residualGradient->expect(xGradient);
   gainGradient->expect(columnSums(affineGradient * savedNormalized, accumulate ? gainGradient->values() : Matrix()));
@@ -145,7 +147,8 @@ void defineBackward(Trial& trial, const Shape& shape, unsigned options) {
     device.run(NormBackward{device.view(outGradient), device.view(normalized), device.array<float>(scales),
                             device.array<float>(setting.gain), setting.inputMask.on(device),
                             setting.outputMask.on(device), device.view(inputGradient), device.view(residualGradient),
-                            device.array<float>(gainGradient), device.array<float>(biasGradient), accumulate});
+                            device.array<float>(gainGradient), device.array<float>(biasGradient), accumulate,
+                            !setting.has(kUncentred)});
   };
 
   const auto shared = std::make_shared<NormInputs>(in);
@@ -187,6 +190,8 @@ void addDirection(CaseList& cases, Direction define, DType type, Option ownOptio
   }
   for (const Extent extent : kLargeExtents) add(cases, define, SizeClass::Full, type, extent, kShared | ownOption);
   add(cases, define, SizeClass::Quick, type, kOptionExtent, kUnbiased);
+  add(cases, define, SizeClass::Quick, type, kOptionExtent, kUncentred | kUnbiased);
+  add(cases, define, SizeClass::Quick, type, {3, 577}, kUncentred | kUnbiased | kResidual | ownOption);
   add(cases, define, SizeClass::Quick, type, {2, 513}, kShared | ownOption);
   add(cases, define, SizeClass::Full, type, {3, 4097}, kShared | ownOption);
 }

@@ -80,6 +80,9 @@ void addRotateCases(CaseList& cases) {
       add(SizeClass::Quick, 33, 5, 66, back);
       add(SizeClass::Full, 300, 12, 64, back);
     }
+    cases.add(SizeClass::Quick, nameOf(type) + " 5x3x80 turning 20 back", [=](Trial& trial) {
+      define(trial, {5, 3 * 80, type}, {80, 20}, true);
+    });
     add(SizeClass::Timing, kBatchRows, 12, 64, false);
   }
   for (const Head head :

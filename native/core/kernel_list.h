@@ -5,6 +5,7 @@
 #include "core/decoding_kernels.h"
 #include "core/kernels.h"
 #include "core/packing_kernels.h"
+#include "core/tuning_kernels.h"
 
 #define SKIPLANE_FOR_EACH_KERNEL(X) \
   X(PackWeight)                     \
@@ -57,4 +58,11 @@
   X(QuantizeNibbles)                \
   X(ExpandNibbles)                  \
   X(WeighFactored)                  \
-  X(MixFactored)
+  X(MixFactored)                    \
+  X(GateBackward)                   \
+  X(RowDots)                        \
+  X(Softmax)                        \
+  X(SoftmaxBackward)                \
+  X(SmoothL1)                       \
+  X(RankMask)                       \
+  X(RankMaskBackward)

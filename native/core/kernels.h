@@ -132,7 +132,7 @@ struct Norm {
   View out;
   View normalized;          // optional result, for the backward pass
   float* scales = nullptr;  // [rows], given with `normalized`
-  bool centres = true;      // if not, the mean counts as 0: RMSNorm, which has no backward pass
+  bool centres = true;      // if not, the mean counts as 0: RMSNorm
 };
 
 struct NormBackward {
@@ -147,6 +147,7 @@ struct NormBackward {
   float* gainGradient = nullptr;
   float* biasGradient = nullptr;  // optional
   bool accumulate = false;        // adds to gainGradient and biasGradient
+  bool centres = true;            // as it was in Norm
 };
 
 // Rotary positions, in place. In each head, elements i and i + turns.columns / 2 turn by the angle whose cosine and
@@ -166,7 +167,7 @@ struct Rotate {
 // All views of a call have one type. With BF16, probabilities and score gradients may be rounded to it.
 struct AttentionInputs {
   View queries;  // [query rows, heads * headWidth]
-  View keys;     // [key rows, heads * headWidth]
+  View keys;     // [key rows, key heads * headWidth]. Query head h reads key head h / (heads / key heads)
   View values;
   Segments querySegments;
   Segments keySegments;
@@ -176,6 +177,9 @@ struct AttentionInputs {
   // Unless 0, a segment's query i sees its key j only if |i - j| <= window. It then has no more queries than keys.
   int32_t window = 0;
   bool globalFirst = false;  // whatever the window, query 0 sees every key and every query sees key 0
+  // Optional [query rows, 2], with no window and no dropout: a query sees its segment's keys from the first up to the
+  // second, and at least one. Within a segment, neither bound falls. This is the causal mask.
+  const int32_t* ranges = nullptr;
 };
 
 // out = dropout(softmax(scale * q k^T)) v, for each segment and head.
@@ -197,7 +201,7 @@ struct AttentionBackward {
 
 // influence[j] = the sum over heads and queries of min(1, exp(score - logSum)) * outGradient . (value j - out): the
 // gradient of a weight on key j's exponential. `out` and `logSums` may come of an Attention over fewer keys, and it is
-// for the others that the cap binds. There is no dropout and no window.
+// for the others that the cap binds. There are no dropout, window, ranges or grouped heads.
 struct AttentionInfluence {
   AttentionInputs inputs;
   View out;
@@ -428,7 +432,7 @@ struct LossBackward {
   View logits;  // F32
   const int32_t* labels = nullptr;
   const float* weights = nullptr;
-  View gradient;            // optional F32
+  View gradient;            // optional F32; may be logits
   View teacher = {};        // F32, shaped like logits
   float temperature = 1;    // divides what goes into each softmax
   float* losses = nullptr;  // optional [rows]: each gains its weight times its cross-entropy or squared error

@@ -1,5 +1,5 @@
-// Attention, on the same packers and tiles as Matmul. A task takes some heads of one segment; queries go a band at a
-// time, so scores take memory in proportion to the keys and stay in cache.
+// Attention, on the same packers and tiles as Matmul. A task takes some key heads of one segment; queries go a band at
+// a time, so scores take memory in proportion to the keys and stay in cache.
 
 constexpr int kBandRows = 96;  // a multiple of every kTileRows
 
@@ -25,18 +25,39 @@ class HeadProducts {
     }
   }
 
-  // out [rows, columns] = left [rows, depth] times what packRight made. `block` has leftWords(depth) words.
+  // What packRight made of lines of some depth, or a corner of that.
+  struct Panels {
+    static constexpr int kDepthStep = Format::kGroup * (Format::kOnTileUnit ? kStepWords : 1);
+    static_assert(kTileColumns % kDepthStep == 0);
+
+    // At a multiple of kTileColumns, and of kDepthStep.
+    Panels fromLine(int line) const {
+      return {data + line / kTileColumns * panelWords(wordsFor<Format>(depth)), depth};
+    }
+    Panels fromElement(int element) const { return {data + panelWords(element / Format::kGroup), depth}; }
+
+    const uint32_t* data;
+    int depth;
+  };
+
   template <Lines Orientation, class T>
-  static SKIPLANE_FLATTEN void multiply(Matrix<T> left, int rows, int depth, const uint32_t* right, int columns,
-                                        uint32_t* block, Matrix<float> out) {
+  static void multiply(Matrix<T> left, int rows, int depth, const uint32_t* right, int columns, uint32_t* block,
+                       Matrix<float> out) {
+    multiply<Orientation>(left, rows, depth, Panels{right, depth}, columns, block, out);
+  }
+
+  // out [rows, columns] = left [rows, depth] times right. `block` has leftWords(depth) words.
+  template <Lines Orientation, class T>
+  static SKIPLANE_FLATTEN void multiply(Matrix<T> left, int rows, int depth, Panels right, int columns, uint32_t* block,
+                                        Matrix<float> out) {
     const int words = wordsFor<Format>(depth);
     for (int row = 0; row < rows; row += Format::kTileRows) {
       const int tileRows = std::min(Format::kTileRows, rows - row);
       packLeft<Format, Orientation>(Orientation == Lines::AreRows ? left.at(row, 0) : left.at(0, row), tileRows, depth,
                                     block);
-      const uint32_t* panel = right;
-      for (int column = 0; column < columns; column += kTileColumns, panel += panelWords(words)) {
-        multiplyTile<Format>({block, panel, words, tileRows, columns - column}, out.at(row, column), [] {});
+      for (int column = 0; column < columns; column += kTileColumns) {
+        multiplyTile<Format>({block, right.fromLine(column).data, words, tileRows, columns - column},
+                             out.at(row, column), [] {});
       }
     }
   }
@@ -45,6 +66,7 @@ class HeadProducts {
 // One head of one segment.
 struct Head {
   int index;
+  int group;  // how many heads share a key head
   int width;
   int firstQuery;
   int queries;
@@ -58,15 +80,26 @@ struct Head {
 
   template <class T>
   Matrix<T> keyRows(const View& view) const {
-    return matrixOf<T>(view).at(firstKey, index * width);
+    return matrixOf<T>(view).at(firstKey, index / group * width);
   }
 };
 
+struct Span {
+  int first;
+  int count;
+};
+
 // A run of a head's queries, and the keys that any of them sees, in slots. A global first query is a band of its own.
-// Elsewhere a global first key takes slot 0, in the place of a key just outside the windows.
+// Elsewhere a global first key takes slot 0, in the place of a key just outside the windows. With ranges the slots
+// start at a whole panel, so that the keys are packed once for all bands.
 struct Band {
-  Band(const Head& head, const AttentionInputs& inputs, int first)
-      : head(head), first(first), rows(std::min(kBandRows, head.queries - first)), keys(head.keys) {
+  Band(const Head& head, const AttentionInputs& inputs, int first, int mostRows = kBandRows)
+      : head(head), first(first), rows(std::min(mostRows, head.queries - first)), keys(head.keys) {
+    if (inputs.ranges != nullptr) {
+      ranges = inputs.ranges + ptrdiff_t{2} * (head.firstQuery + first);
+      skipped = packedFrom = ranges[0] / kTileColumns * kTileColumns;
+      keys = ranges[2 * rows - 1] - skipped;
+    }
     if (inputs.window == 0) return;
     global = inputs.globalFirst;
     if (global && first == 0) {
@@ -81,13 +114,29 @@ struct Band {
     keys = std::min(head.keys, first + rows + window) - skipped;
   }
 
+  // A window's keys are packed for each band.
+  int packedKeys() const { return ranges == nullptr ? keys : head.keys; }
+
+  // The slots that a row's softmax runs over.
+  Span seenBy(int row) const {
+    if (ranges == nullptr) return {0, keys};
+    const int32_t* range = ranges + ptrdiff_t{2} * row;
+    return {range[0] - skipped, range[1] - range[0]};
+  }
+
+  // Zeroes the rest of a row, which has room for a vector past its slots.
+  SKIPLANE_INLINE void clearAround(Span seen, float* line) const {
+    forVectors(seen.first, [&](int slot, int lanes) { store(line + slot, Floats{}, lanes); });
+    for (int slot = seen.first + seen.count; slot < keys; slot += kLanes) store(line + slot, Floats{});
+  }
+
   int keyAt(int slot) const { return global && slot == 0 ? 0 : skipped + slot; }
 
-  // `room` takes a copy if the slots are not consecutive rows.
+  // The rows to pack. `room` takes a copy if they are not consecutive.
   template <class T>
   SKIPLANE_INLINE Matrix<T> slots(const View& view, Matrix<float> room) const {
     const Matrix<T> all = head.keyRows<T>(view);
-    if (keyAt(0) == skipped) return all.at(skipped, 0);
+    if (keyAt(0) == skipped) return all.at(skipped - packedFrom, 0);
     const Matrix<T> copy{reinterpret_cast<T*>(room.data), room.stride};
     for (int slot = 0; slot < keys; ++slot) {
       forVectors<2 * kLanes>(head.width, [&](int i, int lanes) {
@@ -121,24 +170,30 @@ struct Band {
   int rows;
   int keys;
   int skipped = 0;
+  int packedFrom = 0;  // slot 0's place among the packed keys
   int window = 0;
   bool global = false;
+  const int32_t* ranges = nullptr;  // from the band's first query
 };
 
+// Calls body with the first head of each group.
 template <class Body>
 void forHeads(HostBackend& host, const AttentionInputs& inputs, size_t scratchBytes, const Body& body) {
   const int segments = inputs.querySegments.count;
   if (segments == 0) return;
-  // Neighbouring heads share cache lines, so a segment is split only as far as the threads need.
-  const int parts = std::min(inputs.heads, ceilDiv(8 * host.threads(), segments));
   const int width = inputs.queries.columns / inputs.heads;
+  const int keyHeads = inputs.keys.columns / width;
+  const int group = inputs.heads / keyHeads;
+  // Neighbouring heads share cache lines, so a segment is split only as far as the threads need.
+  const int parts = std::min(keyHeads, ceilDiv(8 * host.threads(), segments));
   host.forTasks(segments * parts, scratchBytes, [&](int task, Scratch scratch) {
     prepareTiles();
     const int32_t* queries = inputs.querySegments.offsets + task / parts;
     const int32_t* keys = inputs.keySegments.offsets + task / parts;
     const int part = task % parts;
-    for (int head = inputs.heads * part / parts; head < inputs.heads * (part + 1) / parts; ++head) {
-      body(Head{head, width, queries[0], queries[1] - queries[0], keys[0], keys[1] - keys[0]}, scratch);
+    for (int keyHead = keyHeads * part / parts; keyHead < keyHeads * (part + 1) / parts; ++keyHead) {
+      body(Head{keyHead * group, group, width, queries[0], queries[1] - queries[0], keys[0], keys[1] - keys[0]},
+           scratch);
     }
   });
 }
@@ -182,61 +237,85 @@ SKIPLANE_INLINE void storeScaled(const float* from, float scale, int count, T* t
   });
 }
 
+// Calls body(band, packs) for each band of each head of a group. `packs` says that its keys are not those packed last.
+template <class Body>
+SKIPLANE_INLINE void forBands(const Head& leader, const AttentionInputs& inputs, int mostRows, const Body& body) {
+  for (Head head = leader; head.index < leader.index + leader.group; ++head.index) {
+    for (int first = 0; first < head.queries;) {
+      const Band band(head, inputs, first, mostRows);
+      body(band, inputs.window > 0 || (first == 0 && head.index == leader.index));
+      first += band.rows;
+    }
+  }
+}
+
 template <class T>
-SKIPLANE_FLATTEN void attend(const Attention& attention, const Head& head, Scratch scratch) {
+SKIPLANE_FLATTEN void attend(const Attention& attention, const Head& leader, Scratch scratch) {
   using Products = HeadProducts<FormatOf<T>>;
+  using Panels = typename Products::Panels;
   const AttentionInputs& inputs = attention.inputs;
-  HeadBuffers<FormatOf<T>> buffers{head, scratch};
+  HeadBuffers<FormatOf<T>> buffers{leader, scratch};
   uint32_t* block = buffers.block();
   uint32_t* keys = buffers.right();
   uint32_t* values = buffers.right();
   const Matrix<float> scores = buffers.band();
   const Matrix<float> mixed = buffers.result();
   const Floats scale = splat(inputs.scale);
+  const int width = leader.width;
 
-  for (int first = 0, rows = 0; first < head.queries; first += rows) {
-    const Band band(head, inputs, first);
-    rows = band.rows;
-    if (first == 0 || inputs.window > 0) {
-      Products::template packRight<Lines::AreRows>(band.slots<T>(inputs.keys, mixed), band.keys, head.width, keys);
-      Products::template packRight<Lines::AreColumns>(band.slots<T>(inputs.values, mixed), head.width, band.keys,
+  // Bands one tile high follow the edges of the ranges most closely.
+  const int mostRows = inputs.ranges == nullptr ? kBandRows : FormatOf<T>::kTileRows;
+  forBands(leader, inputs, mostRows, [&](const Band& band, bool packs) {
+    const Head& head = band.head;
+    const int rows = band.rows;
+    if (packs) {
+      Products::template packRight<Lines::AreRows>(band.slots<T>(inputs.keys, mixed), band.packedKeys(), width, keys);
+      Products::template packRight<Lines::AreColumns>(band.slots<T>(inputs.values, mixed), width, band.packedKeys(),
                                                       values);
     }
-    Products::template multiply<Lines::AreRows>(head.queryRows<T>(inputs.queries, first), rows, head.width, keys,
-                                                band.keys, block, scores);
+    Products::template multiply<Lines::AreRows>(head.queryRows<T>(inputs.queries, band.first), rows, width,
+                                                Panels{keys, width}.fromLine(band.packedFrom), band.keys, block,
+                                                scores);
     band.hideDistantKeys(scores);
     // Short loops over the rows let the processor overlap their chains of dependent steps.
     float largest[kBandRows];
     float sums[kBandRows];
-    for (int row = 0; row < rows; ++row) largest[row] = largestOf(scores.row(row), band.keys)[0];
     for (int row = 0; row < rows; ++row) {
-      float* line = scores.row(row);
-      const RowDropout dropout(inputs.dropout, head.firstQuery + first + row);
+      const Span seen = band.seenBy(row);
+      largest[row] = largestOf(scores.row(row) + seen.first, seen.count)[0];
+    }
+    for (int row = 0; row < rows; ++row) {
+      const Span seen = band.seenBy(row);
+      float* line = scores.row(row) + seen.first;
+      const RowDropout dropout(inputs.dropout, head.firstQuery + band.first + row);
+      const float peak = largest[row];
       Floats sum{};
-      forVectors(band.keys, [&](int key, int lanes) {
-        const Floats weight = keepFirst(lanes, exp((load(line + key) - largest[row]) * scale), 0);
+      forVectors(seen.count, [&](int key, int lanes) {
+        const Floats weight = keepFirst(lanes, exp((load(line + key) - peak) * scale), 0);
         sum += weight;
         store(line + key, band.drop(dropout, weight, key));
       });
       sums[row] = sumLanes(sum)[0];
+      band.clearAround(seen, scores.row(row));
     }
-    Products::template multiply<Lines::AreRows>(scores, rows, band.keys, values, head.width, block, mixed);
-    const Matrix<T> out = head.queryRows<T>(attention.out, first);
-    for (int row = 0; row < rows; ++row) storeScaled(mixed.row(row), 1.F / sums[row], head.width, out.row(row));
-    if (attention.logSums == nullptr) continue;
-    float* logSums = attention.logSums + ptrdiff_t{head.firstQuery + first} * inputs.heads + head.index;
+    Products::template multiply<Lines::AreRows>(
+        scores, rows, band.keys, Panels{values, band.packedKeys()}.fromElement(band.packedFrom), width, block, mixed);
+    const Matrix<T> out = head.queryRows<T>(attention.out, band.first);
+    for (int row = 0; row < rows; ++row) storeScaled(mixed.row(row), 1.F / sums[row], width, out.row(row));
+    if (attention.logSums == nullptr) return;
+    float* logSums = attention.logSums + ptrdiff_t{head.firstQuery + band.first} * inputs.heads + head.index;
     for (int row = 0; row < rows; ++row) {
       logSums[ptrdiff_t{row} * inputs.heads] = largest[row] * inputs.scale + std::log(sums[row]);
     }
-  }
+  });
 }
 
 // Turns one query's scores into its probabilities after dropout, and their gradients into the scores' gradients.
-SKIPLANE_INLINE void softmaxBackward(float* scores, float* gradients, const Band& band, float scale, float logSum,
-                                     const RowDropout& dropout) {
+SKIPLANE_INLINE void softmaxBackward(float* scores, float* gradients, int keys, const Band& band, float scale,
+                                     float logSum, const RowDropout& dropout) {
   Floats expected{};
   Floats total{};  // 1 but for rounding, which matters when scores are large
-  forVectors(band.keys, [&](int key, int lanes) {
+  forVectors(keys, [&](int key, int lanes) {
     const Floats probability = exp(min(splat(1.F), fma(load(scores + key), splat(scale), splat(-logSum))));
     const Floats kept = band.drop(dropout, probability, key);
     const Floats product = keepFirst(lanes, kept * load(gradients + key), 0);
@@ -247,77 +326,128 @@ SKIPLANE_INLINE void softmaxBackward(float* scores, float* gradients, const Band
     store(scores + key, kept == 0.F ? -probability : probability);
   });
   expected = sumLanes(expected) / sumLanes(total);
-  forVectors(band.keys, [&](int key, int /*lanes*/) {
+  forVectors(keys, [&](int key, int /*lanes*/) {
     const Floats marked = load(scores + key);
     store(gradients + key, fnma(abs(marked), expected, load(gradients + key)) * scale);
     store(scores + key, max(Floats{}, marked) * dropout.scale());
   });
 }
 
+// The gradients of one key head and of its group of query heads.
 template <class T>
-SKIPLANE_FLATTEN void attendBackward(const AttentionBackward& backward, const Head& head, Scratch scratch) {
-  using Products = HeadProducts<FormatOf<T>>;
-  const AttentionInputs& inputs = backward.inputs;
-  HeadBuffers<FormatOf<T>> buffers{head, scratch};
-  uint32_t* block = buffers.block();
-  uint32_t* keys = buffers.right();
-  uint32_t* values = buffers.right();
-  uint32_t* keyColumns = buffers.right();
-  uint32_t* bandColumns = buffers.right();
-  const Matrix<float> probabilities = buffers.band();
-  const Matrix<float> scoreGradients = buffers.band();
-  const Matrix<float> result = buffers.result();
-  const Matrix<float> keySums = buffers.result();
-  const Matrix<float> valueSums = buffers.result();
-  if (inputs.window > 0) {
-    for (const Matrix<float> sums : {keySums, valueSums}) std::fill_n(sums.data, head.keys * sums.stride, 0.F);
-  }
+class GroupBackward {
+ public:
+  GroupBackward(const AttentionBackward& backward, const Head& leader, Scratch scratch)
+      : backward_(backward), inputs_(backward.inputs), width_(leader.width), buffers_{leader, scratch} {}
 
-  for (int first = 0, rows = 0; first < head.queries; first += rows) {
-    const Band band(head, inputs, first);
-    rows = band.rows;
-    const bool startsSums = first == 0 && inputs.window == 0;
-    if (first == 0 || inputs.window > 0) {
-      Products::template packRight<Lines::AreRows>(band.slots<T>(inputs.keys, result), band.keys, head.width, keys);
-      Products::template packRight<Lines::AreRows>(band.slots<T>(inputs.values, result), band.keys, head.width, values);
-      Products::template packRight<Lines::AreColumns>(band.slots<T>(inputs.keys, result), head.width, band.keys,
-                                                      keyColumns);
-    }
-    const Matrix<T> queries = head.queryRows<T>(inputs.queries, first);
-    const Matrix<T> outGradient = head.queryRows<T>(backward.outGradient, first);
-    Products::template multiply<Lines::AreRows>(queries, rows, head.width, keys, band.keys, block, probabilities);
-    Products::template multiply<Lines::AreRows>(outGradient, rows, head.width, values, band.keys, block,
-                                                scoreGradients);
-    band.hideDistantKeys(probabilities);
-    for (int row = 0; row < rows; ++row) {
-      const int query = head.firstQuery + first + row;
-      softmaxBackward(probabilities.row(row), scoreGradients.row(row), band, inputs.scale,
-                      backward.logSums[ptrdiff_t{query} * inputs.heads + head.index],
-                      RowDropout(inputs.dropout, query));
-    }
-    Products::template multiply<Lines::AreRows>(scoreGradients, rows, band.keys, keyColumns, head.width, block, result);
-    const Matrix<T> queryGradient = head.queryRows<T>(backward.queryGradient, first);
-    for (int row = 0; row < rows; ++row) storeScaled(result.row(row), 1, head.width, queryGradient.row(row));
+  static size_t scratchBytes(const AttentionInputs& inputs) { return HeadBuffers<Format>::bytes(inputs, 4, 2, 3); }
 
-    // sums += weights^T factors
-    const auto addToKeys = [&](Matrix<float> weights, Matrix<T> factors, Matrix<float> sums) {
-      Products::template packRight<Lines::AreColumns>(factors, head.width, rows, bandColumns);
-      Products::template multiply<Lines::AreColumns>(weights, band.keys, rows, bandColumns, head.width, block,
-                                                     startsSums ? sums : result);
-      for (int key = 0; !startsSums && key < band.keys; ++key) {
-        for (int i = 0; i < head.width; i += kLanes) {
-          store(sums.row(band.keyAt(key)) + i, load(sums.row(band.keyAt(key)) + i) + load(result.row(key) + i));
-        }
+  SKIPLANE_FLATTEN void run() const {
+    const Head& leader = buffers_.head;
+    const bool masked = inputs_.window > 0 || inputs_.ranges != nullptr;
+    if (masked) {
+      for (const Matrix<float> sums : {keySums_, valueSums_}) std::fill_n(sums.data, leader.keys * sums.stride, 0.F);
+    }
+    forBands(leader, inputs_, kBandRows, [&](const Band& band, bool packs) {
+      if (packs) pack(band);
+      for (int row = 0; row < band.rows; row += band.ranges == nullptr ? band.rows : kRows) {
+        differentiate(band, band.ranges == nullptr ? band : Band(band.head, inputs_, band.first + row, kRows));
       }
+      const bool starts = packs && !masked;
+      addToKeys(band, scoreGradients_, inputs_.queries, keySums_, starts);
+      addToKeys(band, probabilities_, backward_.outGradient, valueSums_, starts);
+    });
+    const Matrix<T> keyGradient = leader.keyRows<T>(backward_.keyGradient);
+    const Matrix<T> valueGradient = leader.keyRows<T>(backward_.valueGradient);
+    for (int key = 0; key < leader.keys; ++key) {
+      storeScaled(keySums_.row(key), 1, width_, keyGradient.row(key));
+      storeScaled(valueSums_.row(key), 1, width_, valueGradient.row(key));
+    }
+  }
+
+ private:
+  using Format = FormatOf<T>;
+  using Products = HeadProducts<Format>;
+  using Panels = typename Products::Panels;
+  static constexpr int kRows = Format::kTileRows;
+
+  void pack(const Band& band) const {
+    const int keys = band.packedKeys();
+    Products::template packRight<Lines::AreRows>(band.slots<T>(inputs_.values, result_), keys, width_, values_);
+    const Matrix<T> keyRows = band.slots<T>(inputs_.keys, result_);
+    Products::template packRight<Lines::AreRows>(keyRows, keys, width_, keys_);
+    Products::template packRight<Lines::AreColumns>(keyRows, width_, keys, keyColumns_);
+  }
+
+  // Fills some of a band's rows of probabilities and score gradients, and stores their queries' gradients.
+  void differentiate(const Band& band, const Band& part) const {
+    const Head& head = band.head;
+    const int firstRow = part.first - band.first;
+    const Matrix<float> scores = probabilities_.at(firstRow, part.skipped - band.skipped);
+    const Matrix<float> gradients = scoreGradients_.at(firstRow, part.skipped - band.skipped);
+    const auto compare = [&](const View& left, const uint32_t* right, Matrix<float> out) {
+      Products::template multiply<Lines::AreRows>(head.queryRows<T>(left, part.first), part.rows, width_,
+                                                  Panels{right, width_}.fromLine(part.packedFrom), part.keys, block_,
+                                                  out);
     };
-    addToKeys(scoreGradients, queries, keySums);
-    addToKeys(probabilities, outGradient, valueSums);
+    compare(inputs_.queries, keys_, scores);
+    compare(backward_.outGradient, values_, gradients);
+    part.hideDistantKeys(scores);
+    for (int row = firstRow; row < firstRow + part.rows; ++row) {
+      const int query = head.firstQuery + band.first + row;
+      const Span seen = band.seenBy(row);
+      softmaxBackward(probabilities_.row(row) + seen.first, scoreGradients_.row(row) + seen.first, seen.count, band,
+                      inputs_.scale, backward_.logSums[ptrdiff_t{query} * inputs_.heads + head.index],
+                      RowDropout(inputs_.dropout, query));
+      band.clearAround(seen, probabilities_.row(row));
+      band.clearAround(seen, scoreGradients_.row(row));
+    }
+    Products::template multiply<Lines::AreRows>(gradients, part.rows, part.keys,
+                                                Panels{keyColumns_, part.packedKeys()}.fromElement(part.packedFrom),
+                                                width_, block_, result_);
+    const Matrix<T> queryGradient = head.queryRows<T>(backward_.queryGradient, part.first);
+    for (int row = 0; row < part.rows; ++row) storeScaled(result_.row(row), 1, width_, queryGradient.row(row));
   }
-  for (int key = 0; key < head.keys; ++key) {
-    storeScaled(keySums.row(key), 1, head.width, head.keyRows<T>(backward.keyGradient).row(key));
-    storeScaled(valueSums.row(key), 1, head.width, head.keyRows<T>(backward.valueGradient).row(key));
+
+  // sums gain weights^T factors, or become that if this `starts` them. A tile of keys takes the rows that see it.
+  void addToKeys(const Band& band, Matrix<float> weights, const View& factors, Matrix<float> sums, bool starts) const {
+    const int width = width_;
+    const Matrix<float> result = result_;
+    Products::template packRight<Lines::AreColumns>(band.head.queryRows<T>(factors, band.first), width, band.rows,
+                                                    bandColumns_);
+    int firstRow = 0;
+    int endRow = 0;
+    for (int slot = 0; slot < band.keys; slot += kRows) {
+      const int slots = std::min(kRows, band.keys - slot);
+      while (band.seenBy(firstRow).first + band.seenBy(firstRow).count <= slot) ++firstRow;
+      while (endRow < band.rows && band.seenBy(endRow).first < slot + slots) ++endRow;
+      if (endRow <= firstRow) continue;
+      const int top = firstRow / Panels::kDepthStep * Panels::kDepthStep;
+      Products::template multiply<Lines::AreColumns>(weights.at(top, slot), slots, endRow - top,
+                                                     Panels{bandColumns_, band.rows}.fromElement(top), width, block_,
+                                                     starts ? sums.at(slot, 0) : result);
+      for (int key = 0; !starts && key < slots; ++key) {
+        float* sum = sums.row(band.keyAt(slot + key));
+        for (int i = 0; i < width; i += kLanes) store(sum + i, load(sum + i) + load(result.row(key) + i));
+      }
+    }
   }
-}
+
+  const AttentionBackward& backward_;
+  const AttentionInputs& inputs_;
+  int width_;
+  HeadBuffers<Format> buffers_;
+  uint32_t* block_ = buffers_.block();
+  uint32_t* keys_ = buffers_.right();
+  uint32_t* values_ = buffers_.right();
+  uint32_t* keyColumns_ = buffers_.right();
+  uint32_t* bandColumns_ = buffers_.right();
+  Matrix<float> probabilities_ = buffers_.band();
+  Matrix<float> scoreGradients_ = buffers_.band();
+  Matrix<float> result_ = buffers_.result();
+  Matrix<float> keySums_ = buffers_.result();
+  Matrix<float> valueSums_ = buffers_.result();
+};
 
 void compute(HostBackend& host, const Attention& attention) {
   withType(attention.out.type, [&](auto element) {
@@ -329,8 +459,8 @@ void compute(HostBackend& host, const Attention& attention) {
 
 void compute(HostBackend& host, const AttentionBackward& backward) {
   withType(backward.outGradient.type, [&](auto element) {
-    using T = decltype(element);
-    forHeads(host, backward.inputs, HeadBuffers<FormatOf<T>>::bytes(backward.inputs, 4, 2, 3),
-             [&](const Head& head, Scratch scratch) { attendBackward<T>(backward, head, scratch); });
+    using Group = GroupBackward<decltype(element)>;
+    forHeads(host, backward.inputs, Group::scratchBytes(backward.inputs),
+             [&](const Head& head, Scratch scratch) { Group(backward, head, scratch).run(); });
   });
 }

@@ -1,12 +1,23 @@
 // What a head's logits say: the exit decision, the rows that go on, and the gradient of the loss.
 
+// Adds up term(first, lanes) along a row. It goes in runs, or a vocabulary's many small terms would be rounded away.
+template <class Term>
+SKIPLANE_INLINE float sumInRuns(int count, const Term& term) {
+  constexpr int kRun = 128 * kLanes;
+  Floats total{};
+  for (int first = 0; first < count; first += kRun) {
+    Floats sum{};
+    forVectors(std::min(kRun, count - first),
+               [&](int i, int lanes) { sum += keepFirst(lanes, term(first + i, lanes), 0); });
+    total += sum;
+  }
+  return sumLanes(total)[0];
+}
+
 // The softmax denominator, relative to the largest logit.
 SKIPLANE_INLINE float sumOfExponentials(const float* logits, int classes, float largest, float sharpness = 1) {
-  Floats sum{};
-  forVectors(classes, [&](int i, int lanes) {
-    sum += keepFirst(lanes, exp(min(Floats{}, (load(logits + i, lanes) - largest) * sharpness)), 0);
-  });
-  return sumLanes(sum)[0];
+  return sumInRuns(
+      classes, [&](int i, int lanes) { return exp(min(Floats{}, (load(logits + i, lanes) - largest) * sharpness)); });
 }
 
 // The two largest logits, and the lowest class that has the first.
@@ -122,15 +133,15 @@ SKIPLANE_FLATTEN void lossRow(const LossBackward& loss, int row) {
   if (label < 0 && classes == 1) return recordSquaredError(loss, row);
   const RowSoftmax own(logits, classes, 1 / loss.temperature);
   const RowSoftmax taught = label < 0 ? RowSoftmax(teacher, classes, 1 / loss.temperature) : own;
-  Floats expected{};
-  forVectors(classes, [&](int i, int lanes) {
+  const float expected = sumInRuns(classes, [&](int i, int lanes) {
+    const Floats exponents = own.exponents(i, lanes);  // before the gradient takes the logits' place
     const Floats target = label < 0                    ? taught.shares(i, lanes, -weight)
                           : laneNumbers() == label - i ? splat(-weight)
                                                        : Floats{};
     if (gradient != nullptr) store(gradient + i, own.shares(i, lanes, weight) + target, lanes);
-    expected += keepFirst(lanes, target * own.exponents(i, lanes), 0);
+    return target * exponents;
   });
-  if (loss.losses != nullptr) loss.losses[row] += weight * own.logSum() + sumLanes(expected)[0];
+  if (loss.losses != nullptr) loss.losses[row] += weight * own.logSum() + expected;
 }
 
 void compute(HostBackend& host, const LossBackward& loss) {

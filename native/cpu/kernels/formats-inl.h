@@ -55,9 +55,10 @@ struct Bf16Format {
 
   template <class T>
   static SKIPLANE_INLINE Words across(const T* from, ptrdiff_t stride, int depth, int count) {
-    const Words even = depth > 0 ? bits(from, count) : Words{};
-    const Words odd = depth > 1 ? bits(from + stride, count) : Words{};
-    return even | odd << 16;
+    if (depth <= 0) return Words{};
+    const Words halves = sideBySide(from, stride, depth > 1, count);
+    const Words interleaved = as<Words>(laneNumbers()) * 0x10001U + (uint32_t{kLanes} << 16);
+    return as<Words>(_mm512_maskz_permutexvar_epi16(~0U, as<__m512i>(interleaved), as<__m512i>(halves)));
   }
 
   static SKIPLANE_INLINE Words multiplyAdd(Words sums, Words left, Words right) {
@@ -65,8 +66,15 @@ struct Bf16Format {
   }
 
  private:
-  static SKIPLANE_INLINE Words bits(const Bf16* from, int count) { return widen(loadLanes<Halves>(from, count)); }
-  static SKIPLANE_INLINE Words bits(const float* from, int count) { return widen(roundToBf16(load(from, count))); }
+  static SKIPLANE_INLINE Words sideBySide(const Bf16* from, ptrdiff_t stride, bool both, int count) {
+    const auto low = loadLanes<Halves>(from, count);
+    const Halves high = both ? loadLanes<Halves>(from + stride, count) : Halves{};
+    return as<Words>(_mm512_maskz_inserti64x4(0xff, _mm512_castsi256_si512(as<__m256i>(low)), as<__m256i>(high), 1));
+  }
+
+  static SKIPLANE_INLINE Words sideBySide(const float* from, ptrdiff_t stride, bool both, int count) {
+    return as<Words>(_mm512_cvtne2ps_pbh(both ? load(from + stride, count) : Floats{}, load(from, count)));
+  }
 };
 #else
 // Without a bf16 dot product, operands are widened as they are packed.

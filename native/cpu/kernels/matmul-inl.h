@@ -1,8 +1,10 @@
 // Matmul. A task packs its rows of `a` once, then takes b a panel at a time down those rows. The next panel is
 // fetched during the arithmetic. Training packs each panel as it goes, so a step leaves nothing to pack again.
 
-// A longer weight gradient is summed in pieces, which keeps its operands in cache.
-constexpr int kMostGradientDepth = 1024;
+// Training's deep products are summed in pieces, which keeps their operands in cache: a weight gradient that is deeper
+// than a piece, and others from the depth at which so few rows fit that packing b for them would dominate.
+constexpr int kPieceDepth = 1024;
+constexpr int kMostWholeDepth = 4096;
 
 template <class Format, class T>
 class Product {
@@ -158,16 +160,33 @@ void multiplyWhole(HostBackend& host, const Matmul& matmul) {
   });
 }
 
-void compute(HostBackend& host, const Matmul& matmul) {
-  if (matmul.out.rows == 0 || matmul.out.columns == 0) return;
-  const int depth = matmul.a.rows;
-  if (matmul.form != MatmulForm::WeightGradient || depth <= kMostGradientDepth) return multiplyWhole(host, matmul);
-  const int pieceDepth = roundUp(ceilDiv(depth, ceilDiv(depth, kMostGradientDepth)), 32);
+// `matmul` has an F32 out, and no epilogue but a bias and a residual.
+void multiplyInPieces(HostBackend& host, const Matmul& matmul, int depth) {
+  const int pieceDepth = roundUp(ceilDiv(depth, ceilDiv(depth, kPieceDepth)), 32);
+  const auto sliceA = matmul.form == MatmulForm::WeightGradient ? sliceRows : sliceColumns;
+  const auto sliceB = matmul.form == MatmulForm::Forward ? sliceColumns : sliceRows;
+  Matmul piece = matmul;
   for (int first = 0; first < depth; first += pieceDepth) {
-    Matmul piece = matmul;
-    piece.a = sliceRows(matmul.a, first, std::min(pieceDepth, depth - first));
-    piece.b = sliceRows(matmul.b, first, piece.a.rows);
-    if (first > 0) piece.residual = matmul.out;
+    piece.a = sliceA(matmul.a, first, std::min(pieceDepth, depth - first));
+    piece.b = sliceB(matmul.b, first, std::min(pieceDepth, depth - first));
     multiplyWhole(host, piece);
+    piece.bias = nullptr;
+    piece.residual = matmul.out;
   }
+}
+
+void compute(HostBackend& host, const Matmul& matmul) {
+  const View& out = matmul.out;
+  if (out.rows == 0 || out.columns == 0) return;
+  const bool ofWeight = matmul.form == MatmulForm::WeightGradient;
+  const int depth = ofWeight ? matmul.a.rows : matmul.a.columns;
+  if (depth <= (ofWeight ? kPieceDepth : kMostWholeDepth) || matmul.form == MatmulForm::Packed ||
+      matmul.activation != Activation::None || matmul.slope.data != nullptr) {
+    return multiplyWhole(host, matmul);
+  }
+  if (out.type == DType::F32 && matmul.multiplier.data == nullptr) return multiplyInPieces(host, matmul, depth);
+  const View sums{host.partials<float>(static_cast<size_t>(out.rows) * out.columns), out.rows, out.columns,
+                  out.columns};
+  multiplyInPieces(host, {matmul.form, matmul.a, matmul.b, sums, matmul.bias, Activation::None, {}, {}, {}}, depth);
+  compute(host, GatherRows{sums, nullptr, nullptr, {}, matmul.residual, out, matmul.multiplier});
 }

@@ -1,4 +1,4 @@
-// Layer norm, fused with the dropout and the residual around it.
+// LayerNorm and RMSNorm, fused with the dropout and the residual around it.
 
 template <class T>
 SKIPLANE_INLINE T* optionalRow(const View& view, int row) {
@@ -84,7 +84,7 @@ SKIPLANE_FLATTEN void normalizeRowsBackward(const NormBackward norm, int first, 
       mean += withGain;
       projection = fma(withGain, x, projection);
     });
-    mean = sumLanes(mean) * share;
+    mean = norm.centres ? sumLanes(mean) * share : Floats{};
     projection = sumLanes(projection) * share;
 
     const float scale = norm.scales[row];
