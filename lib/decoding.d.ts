@@ -1,6 +1,7 @@
 // The decoders' part of the addon's surface. L layers (numbered from 1), V logits.
 import type { Job, Precision, RuntimeInfo } from "./addon.js";
-import type { Guide, Opening, OpeningReport, Picture, Tower } from "./vision.js";
+import type { NativeTuning } from "./tuning.js";
+import type { Guide, LayerMeasures, LayerProbe, Opening, OpeningReport, Picture, Tower } from "./vision.js";
 
 /** How a file stores a tensor: plain floats, or GGUF's blocks. */
 export type Encoding = "F32" | "F16" | "BF16" | "Q8_0" | "Q4_0" | "Q4_1" | "Q5_0" | "Q5_1" | "Q4_K" | "Q5_K" | "Q6_K";
@@ -102,8 +103,11 @@ export interface Sampling {
   seed: number;
 }
 
-/** What guesses: another loaded model, or the first layers of this one under `loadShortcuts`' matrix for that layer, if any. */
-export type DraftSource = { model: number } | { layer: number };
+/**
+ * What guesses: another loaded model; the first layers of this one, under `loadShortcuts`' matrix for that layer, if any;
+ * or `loadDraft`'s, which is for `specvlm` and `auto`.
+ */
+export type DraftSource = { model: number } | { layer: number } | { features: true };
 
 /** native/methods/speculation/ defines each name's settings. */
 export interface DrafterSpec {
@@ -117,7 +121,7 @@ export interface GenerationOptions {
   maxTokens: number;
   /** If the context has no room for `maxTokens`, they shrink to fit. Without it, that is CONTEXT_EXCEEDED. */
   fitsContext?: boolean;
-  /** `start` reads it. A drafter sees the prompt's tokens alone. */
+  /** `start` reads it. Only a feature draft sees its pictures. */
   opening?: Opening;
   /** One of these ends the sequence, and is its last token. */
   stopTokens: Int32Array;
@@ -126,6 +130,8 @@ export interface GenerationOptions {
   drafter?: DrafterSpec;
   /** In place of a drafter: a token may leave after one of these layers. */
   earlyExit?: { layers: number[]; lambda: number; meanLength: number };
+  /** If the sequence ends by itself, its features become this lesson of a run that distils the model. */
+  lesson?: { run: number; lesson: number };
   /** Adds `draft` to each round. */
   trace?: boolean;
 }
@@ -162,7 +168,7 @@ export interface Scores {
 }
 
 /** A device, and the decoders on it. The caller numbers the models and the sequences. */
-export interface NativeDecoders {
+export interface NativeDecoders extends NativeTuning {
   runtime(): RuntimeInfo;
   load(
     model: number,
@@ -184,6 +190,8 @@ export interface NativeDecoders {
   score(model: number, tokens: Int32Array, opening?: Opening): Job<Scores>;
   /** [layout, width]: the rows that a picture becomes. */
   see(model: number, picture: Picture): Job<Float32Array>;
+  /** What each layer does to an opening of these tokens. Its reducer and packing are ignored. */
+  measureLayers(model: number, tokens: Int32Array, opening: Opening, probe: LayerProbe): Job<LayerMeasures>;
   /** Replaces the model's, for sequences that start later. */
   loadGuide(model: number, guide: Guide): Job<void>;
   /** For each of `layers`, the [width, width] matrix to the last layer, and how often its best token is the model's on `heldBack`. */

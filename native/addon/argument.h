@@ -22,6 +22,7 @@ class Argument {
 
   bool isGiven() const { return !value_.IsUndefined(); }
   bool isFloat32Array() const { return isArrayOf(napi_float32_array); }
+  bool isInt32Array() const { return isArrayOf(napi_int32_array); }
   std::vector<Argument> items() const;
   std::vector<std::string> keys() const;
 

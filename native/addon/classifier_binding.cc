@@ -8,10 +8,6 @@
 namespace skiplane::addon {
 namespace {
 
-Slot toSlot(const Argument& slot) {
-  return slot.choice<Slot>({{"value", Slot::Value}, {"mean", Slot::Mean}, {"variance", Slot::Variance}});
-}
-
 class ClassifierBinding final : public Binding<ClassifierBinding, Engine> {
  public:
   static constexpr napi_type_tag kTag = {0x6f1c9b52d83a47e0, 0xa4e7305b19c6f28d};

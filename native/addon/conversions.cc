@@ -74,7 +74,7 @@ Napi::Value toJs(Napi::Env env, const exits::StepResult& step) {
   return result;
 }
 
-Napi::Value toJs(Napi::Env env, const exits::HostGradients& gradients) {
+Napi::Value toJs(Napi::Env env, const HostGradients& gradients) {
   auto byName = Napi::Object::New(env);
   for (const auto& [name, values] : gradients.byName) byName[name] = toJs(env, values);
   auto result = Napi::Object::New(env);

@@ -2,29 +2,15 @@
 
 #include "addon/binding.h"
 #include "addon/decoder_options.h"
+#include "addon/decoders.h"
 #include "addon/options.h"
+#include "addon/tuning_options.h"
 #include "addon/vision_options.h"
 
 namespace skiplane::addon {
 namespace {
 
 using generation::Generator;
-
-// A model and its draft share a device, so that their logits can meet there.
-struct Decoders final : Resource {
-  explicit Decoders(const devices::RuntimeOptions& runtime) : device(devices::openBackend(runtime)) {}
-
-  size_t hostBytes() override { return device.hostBytes(); }
-
-  Generator& model(int32_t number) {
-    const auto found = models.find(number);
-    if (found == models.end()) fail(ErrorCode::Disposed, "the model has been disposed");
-    return found->second;
-  }
-
-  Device device;
-  std::map<int32_t, Generator> models;
-};
 
 std::vector<std::vector<int32_t>> toTexts(const Argument& texts) {
   std::vector<std::vector<int32_t>> all;
@@ -48,9 +34,23 @@ class DecodersBinding final : public Binding<DecodersBinding, Decoders> {
                     method<&DecodersBinding::logits>("logits"),
                     method<&DecodersBinding::score>("score"),
                     method<&DecodersBinding::see>("see"),
+                    method<&DecodersBinding::measureLayers>("measureLayers"),
                     method<&DecodersBinding::loadGuide>("loadGuide"),
                     method<&DecodersBinding::fitShortcuts>("fitShortcuts"),
                     method<&DecodersBinding::loadShortcuts>("loadShortcuts"),
+                    method<&DecodersBinding::loadDraft>("loadDraft"),
+                    method<&DecodersBinding::startFineTuning>("startFineTuning"),
+                    method<&DecodersBinding::startDistilling>("startDistilling"),
+                    method<&DecodersBinding::endRun>("endRun"),
+                    method<&DecodersBinding::tune>("tune"),
+                    method<&DecodersBinding::runGradients>("runGradients"),
+                    method<&DecodersBinding::readRun>("readRun"),
+                    method<&DecodersBinding::writeRun>("writeRun"),
+                    method<&DecodersBinding::readRunCounters>("readRunCounters"),
+                    method<&DecodersBinding::writeRunCounters>("writeRunCounters"),
+                    method<&DecodersBinding::setShortlist>("setShortlist"),
+                    method<&DecodersBinding::teach>("teach"),
+                    method<&DecodersBinding::dropLessons>("dropLessons"),
                 });
     return Napi::Function::New<&open>(env, "openDecoders");
   }
@@ -84,8 +84,7 @@ class DecodersBinding final : public Binding<DecodersBinding, Decoders> {
 
   Napi::Value load(Call call) {
     const Argument options(call[3], "options");
-    const auto precision =
-        options["precision"].text() == "auto" ? std::nullopt : std::optional(toPrecision(options["precision"]));
+    const auto precision = toPrecisionOrAuto(options["precision"]);
     DecoderConfig config = toDecoderConfig({call[1], "config"});
     config.tokens = options["tokens"].int32();
     return submit(call, [number = modelOf(call), config, tensors = toStoredTensors({call[2], "tensors"}), precision,
@@ -111,12 +110,18 @@ class DecodersBinding final : public Binding<DecodersBinding, Decoders> {
 
   Napi::Value start(Call call) {
     const Argument given(call[3], "options");
+    std::optional<std::pair<int32_t, int32_t>> lesson;
+    if (const Argument asked = given["lesson"]; asked.isGiven())
+      lesson = {asked["run"].int32(), asked["lesson"].int32()};
     return submit(call, [number = modelOf(call), sequence = Argument(call[1], "sequence").int32(),
                          prompt = Argument(call[2], "prompt").int32s(), options = toGenerationOptions(given),
-                         named = toDrafterSpec(given["drafter"])](Decoders& engine, Cancelled cancelled) {
+                         named = toDrafterSpec(given["drafter"]), lesson](Decoders& engine, Cancelled cancelled) {
+      Generator& model = engine.model(number);
       generation::DrafterSpec drafter = named;
       if (drafter.modelNumber >= 0) drafter.model = engine.model(drafter.modelNumber).pool();
-      engine.model(number).start({engine.device, DType::F32, cancelled}, sequence, prompt, options, drafter);
+      generation::GenerationOptions own = options;
+      if (lesson) own.onEnd = engine.lessonMaker(model, lesson->first, lesson->second);
+      model.start({engine.device, DType::F32, cancelled}, sequence, prompt, std::move(own), drafter);
     });
   }
 
@@ -154,6 +159,18 @@ class DecodersBinding final : public Binding<DecodersBinding, Decoders> {
     });
   }
 
+  Napi::Value measureLayers(Call call) {
+    const auto opening = toOpening({call[2], "opening"});
+    require(opening != nullptr, "expected an opening");
+    const Argument given(call[3], "probe");
+    const vision::LayerProbe probe{given["inject"].int32(), given["exit"].int32(), given["window"].int32(),
+                                   given["top"].int32()};
+    return onModel(call,
+                   [tokens = Argument(call[1], "tokens").int32s(), opening, probe](Generator& model, const Pass& pass) {
+                     return vision::measureLayers(model.reader(pass), *opening, tokens, probe);
+                   });
+  }
+
   Napi::Value loadGuide(Call call) {
     return onModel(call, [files = toGuideFiles({call[1], "guide"})](Generator& model, const Pass& pass) {
       model.setGuide(nullptr);
@@ -173,6 +190,104 @@ class DecodersBinding final : public Binding<DecodersBinding, Decoders> {
     for (const Argument& matrix : Argument(call[2], "matrices").items()) matrices.push_back(toStoredTensor(matrix));
     return onModel(call, [layers = toLayers({call[1], "layers"}), matrices](Generator& model, const Pass&) {
       model.setShortcuts(std::make_shared<exits::TokenShortcuts>(model.decoder(), layers, matrices));
+    });
+  }
+
+  Napi::Value loadDraft(Call call) {
+    return onModel(call, [files = toDraftFiles({call[1], "draft"})](Generator& model, const Pass& pass) {
+      model.setDraft(nullptr);
+      const auto draft = std::make_shared<speculation::FeatureSource>(model.decoder(), files, pass.cancelled);
+      model.setDraft(draft);
+      return LoadResult{draft->weightBytes};
+    });
+  }
+
+  // Queues work(engine, run, cancelled), for the run that the first argument names.
+  template <class Work>
+  Napi::Value onRun(Call call, Work work) {
+    return submit(call, [run = Argument(call[0], "run").int32(), work = std::move(work)](
+                            Decoders& engine, Cancelled cancelled) { return work(engine, run, cancelled); });
+  }
+
+  Napi::Value startFineTuning(Call call) {
+    return onRun(call,
+                 [options = toFineTuningOptions({call[1], "options"})](Decoders& engine, int run, Cancelled cancelled) {
+                   return engine.startRun<tuning::FineTuning>(run, engine.device, options, cancelled);
+                 });
+  }
+
+  Napi::Value startDistilling(Call call) {
+    const Argument given(call[1], "options");
+    return onRun(call, [model = given["model"].int32(), options = toDistillingOptions(given)](Decoders& engine, int run,
+                                                                                              Cancelled cancelled) {
+      return engine.startRun<tuning::Distillation>(run, engine.model(model).pool(), options, cancelled);
+    });
+  }
+
+  Napi::Value endRun(Call call) {
+    return onRun(call, [](Decoders& engine, int run, Cancelled) {
+      engine.runs.erase(run);
+      engine.device.arena().trim();
+    });
+  }
+
+  Napi::Value tune(Call call) {
+    return onRun(
+        call, [parts = toParts({call[1], "parts"}), step = Argument(call[2], "step").uint32(),
+               settings = toOptimizerSettings({call[3], "optimizer"})](Decoders& engine, int run, Cancelled cancelled) {
+          return engine.run(run)->step(parts, step, settings, cancelled);
+        });
+  }
+
+  Napi::Value runGradients(Call call) {
+    return onRun(call, [parts = toParts({call[1], "parts"}), step = Argument(call[2], "step").uint32()](
+                           Decoders& engine, int run, Cancelled cancelled) {
+      return engine.run(run)->gradients(parts, step, cancelled);
+    });
+  }
+
+  Napi::Value readRun(Call call) {
+    return onRun(call, [name = Argument(call[1], "name").text(), slot = toSlot({call[2], "slot"})](
+                           Decoders& engine, int run, Cancelled) { return engine.run(run)->read(name, slot); });
+  }
+
+  Napi::Value writeRun(Call call) {
+    return onRun(call, [name = Argument(call[1], "name").text(), slot = toSlot({call[2], "slot"}),
+                        values = Argument(call[3], "values").floats()](Decoders& engine, int run, Cancelled) {
+      engine.run(run)->write(name, slot, values);
+    });
+  }
+
+  Napi::Value readRunCounters(Call call) {
+    return onRun(call, [](Decoders& engine, int run, Cancelled) { return engine.run(run)->optimizer().counters(); });
+  }
+
+  Napi::Value writeRunCounters(Call call) {
+    return onRun(call, [counters = Argument(call[1], "counters").int32s()](Decoders& engine, int run, Cancelled) {
+      engine.run(run)->optimizer().setCounters(counters);
+    });
+  }
+
+  Napi::Value setShortlist(Call call) {
+    return onRun(call, [shortlist = toShortlist({call[1], "shortlist"})](Decoders& engine, int run, Cancelled) {
+      engine.distillation(run)->setShortlist(shortlist);
+    });
+  }
+
+  Napi::Value teach(Call call) {
+    return onRun(call,
+                 [lesson = Argument(call[1], "lesson").int32(),
+                  chat = tuning::Example{Argument(call[2], "tokens").int32s(), Argument(call[3], "answers").bytes()},
+                  opening = toOpening({call[4], "opening"})](Decoders& engine, int run, Cancelled cancelled) {
+                   const auto distillation = engine.distillation(run);
+                   const Pass pass{engine.device, DType::F32, cancelled};
+                   distillation->teach(engine.teacherOf(*distillation).reader(pass), lesson, chat, opening.get());
+                 });
+  }
+
+  Napi::Value dropLessons(Call call) {
+    return onRun(call, [lessons = Argument(call[1], "lessons").int32s()](Decoders& engine, int run, Cancelled) {
+      for (const int32_t lesson : lessons) engine.distillation(run)->dropLesson(lesson);
     });
   }
 };

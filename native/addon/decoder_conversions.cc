@@ -9,11 +9,16 @@ Napi::Value notesToJs(Napi::Env env, const Notes& notes) {
   return named;
 }
 
+Napi::Value picturesToJs(Napi::Env env, const std::vector<std::vector<int32_t>>& pictures) {
+  auto list = Napi::Array::New(env);
+  for (const auto& own : pictures) list[list.Length()] = toJs(env, own);
+  return list;
+}
+
 Napi::Value reportToJs(Napi::Env env, const OpeningReport& report) {
   auto result = Napi::Object::New(env);
-  auto fates = Napi::Array::New(env);
-  for (const auto& own : report.fates) fates[fates.Length()] = toJs(env, own);
-  result["fates"] = fates;
+  result["fates"] = picturesToJs(env, report.fates);
+  result["lastLayers"] = picturesToJs(env, report.lastLayers);
   result["keyRows"] = toJs(env, report.keyRows);
   result["queryRows"] = toJs(env, report.queryRows);
   result["transformedRows"] = toJs(env, report.transformedRows);
@@ -59,6 +64,24 @@ Napi::Value toJs(Napi::Env env, const std::vector<generation::Round>& rounds) {
     list[list.Length()] = entry;
   }
   return list;
+}
+
+Napi::Value toJs(Napi::Env env, const tuning::TuneResult& step) {
+  auto result = Napi::Object::New(env);
+  result["loss"] = step.loss;
+  result["tokens"] = step.tokens;
+  result["gradientNorm"] = step.gradientNorm;
+  result["rowsPerLayer"] = toJs(env, step.rowsPerLayer);
+  return result;
+}
+
+Napi::Value toJs(Napi::Env env, const vision::LayerMeasures& measures) {
+  auto result = Napi::Object::New(env);
+  result["visual"] = toJs(env, measures.visual);
+  result["text"] = toJs(env, measures.text);
+  result["cross"] = toJs(env, measures.cross);
+  result["ilvas"] = toJs(env, measures.ilvas);
+  return result;
 }
 
 Napi::Value toJs(Napi::Env env, const generation::Scores& scores) {

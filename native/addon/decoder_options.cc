@@ -54,6 +54,10 @@ DecoderConfig toDecoderConfig(const Argument& given) {
   return config;
 }
 
+std::optional<DType> toPrecisionOrAuto(const Argument& precision) {
+  return precision.text() == "auto" ? std::nullopt : std::optional(toPrecision(precision));
+}
+
 std::map<std::string, double> toNumbersByName(const Argument& settings) {
   std::map<std::string, double> numbers;
   for (const std::string& name : settings.keys()) numbers[name] = settings[name.c_str()].number(-HUGE_VAL, HUGE_VAL);
@@ -101,7 +105,9 @@ generation::DrafterSpec toDrafterSpec(const Argument& given) {
   generation::DrafterSpec spec{given["name"].text(), toNumbersByName(given["settings"])};
   const Argument source = given["source"];
   if (!source.isGiven()) return spec;
-  if (source["model"].isGiven()) {
+  if (source["features"].flag()) {
+    spec.features = true;
+  } else if (source["model"].isGiven()) {
     spec.modelNumber = static_cast<int32_t>(source["model"].number(0, INT32_MAX));
   } else {
     spec.layers = static_cast<int>(source["layer"].number(1, INT32_MAX));

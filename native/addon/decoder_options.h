@@ -7,6 +7,7 @@
 namespace skiplane::addon {
 
 DecoderConfig toDecoderConfig(const Argument& config);  // with no padding tokens
+std::optional<DType> toPrecisionOrAuto(const Argument& precision);
 std::map<std::string, double> toNumbersByName(const Argument& settings);
 StoredTensor toStoredTensor(const Argument& tensor);
 StoredTensors toStoredTensors(const Argument& tensors);

@@ -13,8 +13,6 @@
 
 namespace skiplane::addon {
 
-enum class Slot { Value, Mean, Variance };
-
 // All that one JavaScript classifier holds.
 struct Engine final : Resource {
   Engine(const ClassifierConfig& config, const devices::RuntimeOptions& runtime)
@@ -35,7 +33,7 @@ struct Engine final : Resource {
   const Tensor& tensor(const std::string& name, Slot slot, bool toEdit) {
     Parameter& parameter = (slot == Slot::Value ? ownerOf(name) : model.parameters()).find(name);
     if (slot == Slot::Value) return toEdit ? parameter.edit() : parameter.value();
-    return slot == Slot::Mean ? optimizer.moments(parameter).mean : optimizer.moments(parameter).variance;
+    return optimizer.moment(parameter, slot);
   }
 
   // Returns the reducer's tensors.

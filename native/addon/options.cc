@@ -254,6 +254,10 @@ exits::LossOptions toLossOptions(const Argument& options) {
   return loss;
 }
 
+Slot toSlot(const Argument& slot) {
+  return slot.choice<Slot>({{"value", Slot::Value}, {"mean", Slot::Mean}, {"variance", Slot::Variance}});
+}
+
 OptimizerSettings toOptimizerSettings(const Argument& optimizer) {
   return {optimizer["name"].choice<UpdateRule>({{"adamw", UpdateRule::AdamW}, {"sgd", UpdateRule::Sgd}}),
           optimizer["learningRate"].size(),

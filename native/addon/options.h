@@ -32,6 +32,7 @@ tokens::ReducerSpec toReducerSpec(const Argument& thinning);
 exits::FitOptions toFitOptions(const Argument& options);
 exits::LossOptions toLossOptions(const Argument& options);
 OptimizerSettings toOptimizerSettings(const Argument& optimizer);
+Slot toSlot(const Argument& slot);
 
 DType toPrecision(const Argument& precision);
 const char* precisionName(DType precision);

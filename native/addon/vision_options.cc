@@ -50,18 +50,30 @@ vision::GuideFiles toGuideFiles(const Argument& guide) {
 
 vision::Picture toPicture(const Argument& picture) { return {picture["pixels"].bytes(), picture["layout"].int32s()}; }
 
+std::vector<vision::Picture> toPictures(const Argument& given) {
+  std::vector<vision::Picture> pictures;
+  for (const Argument& picture : given.items()) pictures.emplace_back(toPicture(picture)).at = picture["at"].int32();
+  return pictures;
+}
+
+std::optional<vision::ReducerSpec> toVisualReducerSpec(const Argument& reducer) {
+  if (!reducer.isGiven()) return std::nullopt;
+  vision::ReducerSpec spec{reducer["name"].text(), reducer["keep"].int32(),
+                           Settings(toNumbersByName(reducer["settings"])), int32sIfGiven(reducer["words"]),
+                           int32sIfGiven(reducer["skips"])};
+  if (reducer["filters"].isGiven()) spec.filters = toLayers(reducer["filters"]);
+  if (reducer["stages"].isGiven()) spec.stages = reducer["stages"].numbers();
+  return spec;
+}
+
 std::shared_ptr<const vision::Opening> toOpening(const Argument& given) {
   if (!given.isGiven()) return nullptr;
   auto opening = std::make_shared<vision::Opening>();
   opening->key = given["key"].text();
   require(!opening->key.empty(), "expected an opening to have a key");
   opening->length = given["length"].int32();
-  for (const Argument& picture : given["pictures"].items())
-    opening->pictures.emplace_back(toPicture(picture)).at = picture["at"].int32();
-  if (const Argument reducer = given["reducer"]; reducer.isGiven()) {
-    opening->reducer = {reducer["name"].text(), reducer["keep"].int32(), Settings(toNumbersByName(reducer["settings"])),
-                        int32sIfGiven(reducer["words"]), int32sIfGiven(reducer["skips"])};
-  }
+  opening->pictures = toPictures(given["pictures"]);
+  opening->reducer = toVisualReducerSpec(given["reducer"]);
   if (given["pack"].isGiven()) opening->pack = Settings(toNumbersByName(given["pack"]));
   return opening;
 }

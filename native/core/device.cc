@@ -20,6 +20,13 @@ Tensor Device::gather(const Tensor& tensor, const Tensor& index, DType type) {
   return out;
 }
 
+Tensor Device::scaled(const Tensor& tensor, float factor) {
+  const Tensor factors = upload(std::vector(tensor.rows(), factor));
+  Tensor out = matrixLike(tensor);
+  run(GatherRows{tensor.view(), nullptr, factors.data<float>(), {}, {}, out.view()});
+  return out;
+}
+
 void Device::place(const Tensor& from, const Tensor& to, int firstRow, const Tensor& index) {
   GatherRows gather;
   gather.input = from.view();

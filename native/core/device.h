@@ -34,6 +34,8 @@ class Device {
   // The rows that `index` names, or all of them without one, converted to `type`.
   Tensor gather(const Tensor& tensor, const Tensor& index, DType type);
 
+  Tensor scaled(const Tensor& tensor, float factor);
+
   // Writes the rows that `index` names, or all of them without one, over those of `to` from `firstRow` on.
   void place(const Tensor& from, const Tensor& to, int firstRow, const Tensor& index = {});
 

@@ -11,17 +11,41 @@ const Tensor& Parameter::value() {
   return value_;
 }
 
-const Tensor& Parameter::valueAs(DType type) {
-  if (type == DType::F32) return value();
-  if (!rounded_) rounded_ = device_.gather(value(), {}, DType::BF16);
+Tensor Parameter::ownValueAs(DType type) {
+  if (type == DType::F32) return rounded_ && !value_ ? device_.gather(rounded_, {}, type) : value();
+  if (!rounded_) rounded_ = device_.gather(value(), {}, type);
   return rounded_;
+}
+
+// A merged matrix costs as much as `rank` rows of a product, so it is made for each use and never kept.
+Tensor Parameter::valueAs(DType type) {
+  if (!adapter) return ownValueAs(type);
+  const Tensor own = ownValueAs(DType::F32);
+  const Tensor up = device_.scaled(adapter->up->value(), adapter->scale);
+  const Tensor merged = device_.matrixLike(own);
+  const Matmul sum{MatmulForm::InputGradient,
+                   up.view(),
+                   adapter->down->value().view(),
+                   merged.view(),
+                   nullptr,
+                   Activation::None,
+                   {},
+                   {},
+                   own.view()};
+  device_.run(sum);
+  return type == DType::F32 ? merged : device_.gather(merged, {}, type);
+}
+
+void Parameter::keepOnlyRounded() {
+  ownValueAs(DType::BF16);
+  value_ = {};
 }
 
 View Parameter::packed(DType precision) {
   auto found = packed_.find(precision);
   if (found == packed_.end()) {
     auto memory = device_.arena().take(device_.backend().packedBytes(info_.rows, info_.columns, precision));
-    device_.run(PackWeight{value().view(), precision, memory.get()});
+    device_.run(PackWeight{valueAs(DType::F32).view(), precision, memory.get()});
     found = packed_.emplace(precision, std::move(memory)).first;
   }
   return {found->second.get(), info_.rows, info_.columns, info_.columns, precision};
@@ -43,12 +67,23 @@ std::pair<float*, Bf16*> Parameter::beginUpdate() {
 Parameter* Parameters::add(ParameterInfo info) {
   require(int64_t{info.rows} * info.columns <= std::numeric_limits<int32_t>::max(), "tensor ", info.name, " of ",
           info.rows, " by ", info.columns, " is past the limit of 2^31 elements");
-  return &all_.emplace_back(device_, static_cast<int>(all_.size()), std::move(info));
+  return byIndex_.emplace_back(&all_.emplace_back(device_, static_cast<int>(all_.size()), std::move(info)));
+}
+
+void Parameters::absorb(Parameters& other, const std::string& prefix) {
+  for (Parameter& parameter : other) {
+    parameter.index_ = static_cast<int>(byIndex_.size());
+    parameter.info_.name.insert(0, prefix);
+    byIndex_.push_back(&parameter);
+  }
+  all_.splice(all_.end(), other.all_);
+  other.byIndex_.clear();
 }
 
 std::map<std::string, Tensor> Parameters::truncate(size_t count) {
   std::map<std::string, Tensor> removed;
   for (; all_.size() > count; all_.pop_back()) removed[all_.back().info().name] = all_.back().value();
+  byIndex_.resize(all_.size());
   return removed;
 }
 

@@ -1,7 +1,8 @@
 #pragma once
 
-#include <deque>
+#include <list>
 #include <map>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -25,8 +26,17 @@ struct EncodedRows {
   EncodedMatrix matrix;
 };
 
-// A trained f32 tensor and the copies that products read. Each is made when first asked for. A decoder's matrix has
-// `encoded` in place of them all, and cannot be trained.
+class Parameter;
+
+// A matrix gains scale * up * down: Hu et al., "LoRA: Low-Rank Adaptation of Large Language Models" (2022).
+struct Adapter {
+  Parameter* down;  // [rank, columns]
+  Parameter* up;    // [rows, rank]
+  float scale;
+};
+
+// A trained f32 tensor and the copies that products read. Each is made when first asked for. A matrix of a decoder that
+// is loaded to generate has `encoded` in place of them all.
 class Parameter {
  public:
   Parameter(Device& device, int index, ParameterInfo info) : device_(device), index_(index), info_(std::move(info)) {}
@@ -35,8 +45,8 @@ class Parameter {
   const ParameterInfo& info() const { return info_; }
 
   const Tensor& value();
-  const Tensor& valueAs(DType type);  // F32 or BF16
-  View packed(DType precision);       // for MatmulForm::Packed
+  Tensor valueAs(DType type);    // F32 or BF16, with its adapter merged in
+  View packed(DType precision);  // for MatmulForm::Packed
 
   // The value, to be overwritten. Its copies are dropped.
   const Tensor& edit();
@@ -47,9 +57,20 @@ class Parameter {
 
   void dropRounded() { rounded_ = {}; }
 
+  // Frees the f32 value of a frozen matrix that bf16 holds exactly. Only `valueAs` and `packed` may follow.
+  void keepOnlyRounded();
+
+  void markNew() { info_.isNew = true; }
+
   std::vector<EncodedRows> encoded;
+  bool isFrozen = false;  // gradients pass through it, but it takes none
+  std::optional<Adapter> adapter;
 
  private:
+  friend class Parameters;
+
+  Tensor ownValueAs(DType type);
+
   Device& device_;
   int index_;
   ParameterInfo info_;
@@ -66,16 +87,19 @@ class Parameters {
   Parameter* add(ParameterInfo info);
   // Removes all but the first `count`, and returns their values by name.
   std::map<std::string, Tensor> truncate(size_t count);
+  // Takes over the other's, which stay where they are and get the prefix.
+  void absorb(Parameters& other, const std::string& prefix);
   Device& device() const { return device_; }
   Parameter& find(const std::string& name);
-  Parameter& operator[](int index) { return all_[index]; }
+  Parameter& operator[](int index) { return *byIndex_[index]; }
   auto begin() { return all_.begin(); }
   auto end() { return all_.end(); }
   size_t size() const { return all_.size(); }
 
  private:
   Device& device_;
-  std::deque<Parameter> all_;
+  std::list<Parameter> all_;
+  std::vector<Parameter*> byIndex_;
 };
 
 }  // namespace skiplane

@@ -5,7 +5,7 @@ namespace skiplane {
 const Sweep::Subset& Sweep::subsetOf(const RowsPtr& rows) {
   Subset& subset = subsets_[rows];
   if (!subset.rows) {
-    subset.rows = rows->keepSequences(members_);
+    subset.rows = members_.empty() ? rows : rows->keepSequences(members_);
     if (subset.rows != rows) subset.index = device_.upload(subset.rows->indexIn(*rows));
   }
   return subset;
@@ -23,14 +23,16 @@ Sweep::Target Sweep::targetIn(Tensor& gradient, int rows, int columns, DType typ
 }
 
 Sweep::Target Sweep::target(const Node& node, int columns, DType type) {
-  return targetIn(pending_[node.id], narrow(node.rows).count(), columns, type);
+  return targetIn(node.id < 0 ? unwanted_[-1] = {} : pending_[node.id], narrow(node.rows).count(), columns, type);
 }
 
 Sweep::Target Sweep::target(Parameter& parameter) {
-  return targetIn(gradients_[parameter.index()].values, parameter.info().rows, parameter.info().columns, DType::F32);
+  Tensor& gradient = parameter.isFrozen ? unwanted_[parameter.index()] : gradients_[parameter.index()].values;
+  return targetIn(gradient, parameter.info().rows, parameter.info().columns, DType::F32);
 }
 
 void Sweep::add(const Node& node, const Tensor& gradient) {
+  if (node.id < 0) return;
   Tensor& sum = pending_[node.id];
   if (!sum) {
     sum = gradient;

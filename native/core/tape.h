@@ -38,12 +38,12 @@ class Sweep {
  public:
   enum class Reach { Parameters, InputsOnly };
 
-  // `members` is indexed by sequence.
+  // `members` is indexed by sequence, or is empty for all of them.
   Sweep(Device& device, std::vector<bool> members, Reach reach = Reach::Parameters)
       : device_(device), members_(std::move(members)), reach_(reach) {}
 
   Device& device() { return device_; }
-  bool wantsParameters() const { return reach_ == Reach::Parameters; }
+  bool wants(const Parameter& parameter) const { return reach_ == Reach::Parameters && !parameter.isFrozen; }
   Gradients& gradients() { return gradients_; }
 
   // The members' part of something from the forward pass.
@@ -51,6 +51,7 @@ class Sweep {
   Tensor narrow(const Tensor& saved, const RowsPtr& rows);
 
   // Where a kernel should put its share of a gradient. `previous` is what it must add: absent for the first share.
+  // What a constant or a frozen parameter gets is thrown away.
   struct Target {
     View out;
     View previous;
@@ -79,13 +80,18 @@ class Sweep {
   std::map<RowsPtr, Subset> subsets_;
   std::map<int, Tensor> pending_;
   Gradients gradients_;
+  std::map<int, Tensor> unwanted_;  // by parameter index, and -1 for the latest constant
 };
 
 class Tape {
  public:
   using Backward = std::function<void(Sweep& sweep, const Tensor& outGradient)>;
 
-  int newId() { return nextId_++; }
+  Tape() = default;
+  // For a part of the outer tape's pass that runs backward by itself, in the same sweep.
+  explicit Tape(Tape* outer) : outer_(outer) {}
+
+  int newId() { return outer_ == nullptr ? nextId_++ : outer_->newId(); }
   void record(const Node& out, Backward backward) { entries_.push_back({out, std::move(backward)}); }
 
   // Runs, newest first, each operation that the sweep's gradients reach. The last sweep frees what was saved as it
@@ -99,6 +105,7 @@ class Tape {
   };
 
   std::vector<Entry> entries_;
+  Tape* outer_ = nullptr;
   int nextId_ = 0;
 };
 

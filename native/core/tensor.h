@@ -34,6 +34,14 @@ class Tensor {
     return part;
   }
 
+  // The same elements, in this many rows.
+  Tensor reshaped(int rowCount) const {
+    Tensor same = *this;
+    same.view_.columns = same.view_.stride = static_cast<int>(count() / rowCount);
+    same.view_.rows = rowCount;
+    return same;
+  }
+
  private:
   std::shared_ptr<void> memory_;
   View view_;

@@ -67,8 +67,8 @@ Attended Block::probe(const Pass& pass, const Var& asking, const Var& giving, bo
 Var Block::attend(const Pass& pass, const Var& input, const Var& residual, const BlockChanges& changes) const {
   const auto asking = [&] { return config_.preNorm ? selectRows(pass, input, residual.rows) : residual; };
   const auto mix = [&] {
-    const Var keyValues = linear(pass, among(pass, input, changes.keyRows), keyValue_);
-    const Var queries = linear(pass, among(pass, asking(), changes.queryRows), query_);
+    Var keyValues = linear(pass, among(pass, input, changes.keyRows), keyValue_);
+    Var queries = linear(pass, among(pass, asking(), changes.queryRows), query_);
     Var mixed = attention(pass, queries, keyValues, attention_, pass.site(pass.dropout.attention, *query_.weight),
                           changes.keys);
     if (changes.watch) changes.watch({attention_, queries, keyValues, mixed});

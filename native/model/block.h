@@ -28,7 +28,7 @@ struct BlockConfig {
   bool preNorm = false;  // a norm comes before each half, on its input alone, and not after the sum
   bool gated = false;
   Biases biases = {};
-  // lib/decoding.d.ts explains these, which are for a pass with a cache.
+  // lib/decoding.d.ts explains these, which are a decoder's.
   int keyHeads = 0;   // 0 for `heads`
   int headWidth = 0;  // 0 for width / heads
   bool rmsNorm = false;
@@ -61,8 +61,8 @@ class PartHook {
 struct BlockChanges {
   const KeyMask* keys = nullptr;
   PartHook* parts = nullptr;
-  std::function<void(const Attended&)> watch = nullptr;  // called once attention has run
-  // For one sequence in a pre-norm block, the rows that give keys and values, that ask queries, and that go through the
+  std::function<void(const Attended&)> watch = nullptr;  // called once attention has run; rules out a checkpoint
+  // In a pre-norm block, each sequence's rows that give keys and values, that ask queries, and that go through the
   // feed-forward part. The others pass that half unchanged.
   RowsPtr keyRows = nullptr;
   RowsPtr queryRows = nullptr;

@@ -90,4 +90,25 @@ const PlacedRows& CacheAccess::place(const RowsPtr& rows, int layer, int window)
   return placed;
 }
 
+CachePages cacheShapeOf(const BlockConfig& block, Parameters& parameters) {
+  const auto isRounded = [](const Parameter& parameter) {
+    return !parameter.encoded.empty() && parameter.encoded.front().matrix.encoding != Encoding::F32;
+  };
+  const DType type = std::any_of(parameters.begin(), parameters.end(), isRounded) ? DType::F16 : DType::F32;
+  return {nullptr, nullptr, type, block.keyHeads, block.headWidth};
+}
+
+Var advanceCaches(Pass pass, const Stack& stack, const std::vector<KvCache*>& caches, const Var& hidden,
+                  LayerRange layers, LayerHook& hook) {
+  CacheAccess access(pass.device, caches, layers);
+  pass.cache = &access;
+  LayerWork work(layers.last);
+  Var out = stack.forward(pass, hidden, layers, hook, work);
+  for (KvCache* cache : caches) {
+    for (int layer = layers.first; layer <= layers.last; ++layer)
+      cache->markStored(layer, static_cast<int>(cache->tokens().size()));
+  }
+  return out;
+}
+
 }  // namespace skiplane

@@ -43,4 +43,11 @@ class CacheAccess {
   std::map<std::tuple<RowsPtr, int, std::vector<KvCache::Gaps>>, PlacedRows> placed_;
 };
 
+// For a stack of these blocks, once its weights are loaded. Rounded weights get a rounded cache.
+CachePages cacheShapeOf(const BlockConfig& block, Parameters& parameters);
+
+// The layer loop on these caches, which have named the rows' slots.
+Var advanceCaches(Pass pass, const Stack& stack, const std::vector<KvCache*>& caches, const Var& hidden,
+                  LayerRange layers, LayerHook& hook);
+
 }  // namespace skiplane

@@ -21,13 +21,14 @@ int sharedLength(const KvCache& cache, const std::vector<int32_t>& prompt, const
 }  // namespace
 
 CacheLease::CacheLease(std::shared_ptr<CachePool> pool, const std::vector<int32_t>& prompt, int layers,
-                       const std::string& key)
+                       const std::string& key, bool keepsOutputs)
     : pool_(std::move(pool)) {
   std::list<KvCache>& idle = pool_->idle_;
   auto best = idle.end();
   int shared = 0;
   for (auto cache = idle.begin(); cache != idle.end(); ++cache) {
-    const int own = cache->layers() == layers ? sharedLength(*cache, prompt, key) : 0;
+    const bool suits = cache->layers() == layers && (cache->keepsOutputs() || !keepsOutputs);
+    const int own = suits ? sharedLength(*cache, prompt, key) : 0;
     // While there is room, another conversation is not given up for a few tokens, unless they are most of this prompt.
     const bool isWorthIt = !key.empty() || idle.size() == kMostIdle ||
                            2 * own >= std::min(cache->trunk(), static_cast<int>(prompt.size()));
@@ -41,6 +42,7 @@ CacheLease::CacheLease(std::shared_ptr<CachePool> pool, const std::vector<int32_
     held_.splice(held_.end(), idle, best);
     held_.front().truncate(shared);
   }
+  held_.front().keepOutputs(keepsOutputs);
 }
 
 CacheLease::~CacheLease() {

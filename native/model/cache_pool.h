@@ -26,7 +26,7 @@ class CachePool {
 class CacheLease {
  public:
   CacheLease(std::shared_ptr<CachePool> pool, const std::vector<int32_t>& prompt, int layers,
-             const std::string& key = "");
+             const std::string& key = "", bool keepsOutputs = false);
   CacheLease(const CacheLease&) = delete;
   CacheLease& operator=(const CacheLease&) = delete;
   ~CacheLease();

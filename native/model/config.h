@@ -53,10 +53,13 @@ struct TowerConfig : StackConfig {
 
 // lib/decoding.d.ts explains the fields.
 struct DecoderConfig : StackConfig {
+  DecoderConfig() { causal = true; }
+
   int vocabulary = 0;
   int tokens = 0;
   float embeddingScale = 1;
-  int outputs = 0;  // of the head, if it is not one for each token
+  int outputs = 0;    // of the head, if it is not one for each token
+  bool tied = false;  // for training: the head is the embedding
 
   bool hasWindows() const;
 };

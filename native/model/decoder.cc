@@ -3,6 +3,9 @@
 #include <algorithm>
 
 #include "model/cache_access.h"
+#include "model/ops/embedding.h"
+#include "model/ops/mixing.h"
+#include "model/ops/residual.h"
 #include "model/ops/selection.h"
 
 namespace skiplane {
@@ -13,6 +16,15 @@ std::unique_ptr<TensorFile> openTable(const StoredTensors& tensors, const std::s
   require(table.pickedRows() >= rows && table.columns == columns && !table.transposed, "expected ", name, " to have ",
           rows, " rows of ", columns);
   return std::make_unique<TensorFile>(table);
+}
+
+void addPositions(const TensorFile& table, const std::vector<int32_t>& positions, std::vector<float>& values) {
+  std::vector<float> offsets(table.tensor().columns);
+  float* value = values.data();
+  for (const int32_t position : positions) {
+    table.readRow(position, offsets.data());
+    for (const float offset : offsets) *value++ += offset;
+  }
 }
 
 RowsPtr lastRowsOf(const Rows& rows, const std::vector<Feed>& feeds, int fewest) {
@@ -27,7 +39,7 @@ RowsPtr lastRowsOf(const Rows& rows, const std::vector<Feed>& feeds, int fewest)
 }  // namespace
 
 Decoder::Decoder(Device& device, const DecoderConfig& config, const StoredTensors& tensors,
-                 std::optional<DType> precision, const std::atomic<bool>& cancelled)
+                 std::optional<DType> precision, const std::atomic<bool>& cancelled, Use use)
     : config_(checked(config)),
       parameters_(device),
       stack_(parameters_, config, /*inputIsNormalized=*/false),
@@ -37,14 +49,17 @@ Decoder::Decoder(Device& device, const DecoderConfig& config, const StoredTensor
       tokens_(openTable(tensors, "embedding.token", config.vocabulary, config.block.width)) {
   if (config.rotaries.empty())
     positions_ = openTable(tensors, "embedding.position", config.positions, config.block.width);
-  weightBytes_ = loadParameters(parameters_, tensors, precision, cancelled);
+  if (use == Use::Trained) {
+    const auto add = [&](const char* name, const TensorFile& file) {
+      return parameters_.add({name, ParameterKind::Embedding, file.tensor().pickedRows(), config.block.width});
+    };
+    trainedTokens_ = config.tied ? head_.weight : add("embedding.token", *tokens_);
+    if (positions_) trainedPositions_ = add("embedding.position", *positions_);
+  }
+  weightBytes_ = loadParameters(parameters_, tensors, precision, cancelled, use);
   for (const EncodedRows& piece : head_.weight->encoded)
     headBytes_ += packedBytesOf(piece.matrix.encoding, piece.matrix.rows, piece.matrix.columns);
-  const auto isRounded = [](const Parameter& parameter) {
-    return !parameter.encoded.empty() && parameter.encoded.front().matrix.encoding != Encoding::F32;
-  };
-  const DType type = std::any_of(parameters_.begin(), parameters_.end(), isRounded) ? DType::F16 : DType::F32;
-  cacheShape_ = {nullptr, nullptr, type, config.block.keyHeads, config.block.headWidth};
+  cacheShape_ = cacheShapeOf(config.block, parameters_);
 }
 
 void Decoder::addTower(std::unique_ptr<const Tower> tower) {
@@ -85,20 +100,28 @@ Var Decoder::embed(const Pass& pass, const std::vector<Feed>& feeds) const {
   std::vector<float> values = embeddingsOf(tokens);
   std::vector<int32_t> firsts;
   std::vector<int32_t> lengths;
-  std::vector<float> offsets(config_.block.width);
-  float* value = values.data();
+  std::vector<int32_t> positions;
   for (const Feed& feed : feeds) {
     KvCache& cache = *feed.cache;
     const int first = firsts.emplace_back(cache.tokens().size());
     const int end = first + lengths.emplace_back(feed.tokens.size());
     cache.append(feed.tokens, feed.parents);
-    for (int slot = first; positions_ && slot < end; ++slot) {
-      positions_->readRow(std::min(slot, cache.trunk() - 1) + static_cast<int>(cache.pathTo(slot).size()),
-                          offsets.data());
-      for (const float offset : offsets) *value++ += offset;
-    }
+    for (int slot = first; positions_ && slot < end; ++slot)
+      positions.push_back(std::min(slot, cache.trunk() - 1) + static_cast<int>(cache.pathTo(slot).size()));
   }
+  if (positions_) addPositions(*positions_, positions, values);
   return constant(Rows::ofRuns(pass.device, firsts, lengths), pass.device.upload(values, config_.block.width));
+}
+
+Var Decoder::embed(const Pass& pass, const RowsPtr& rows, const std::vector<int32_t>& tokens) const {
+  if (trainedTokens_ != nullptr) {
+    Var words = scaleBy(pass, skiplane::embed(pass, rows, {{trainedTokens_, tokens}}), config_.embeddingScale);
+    if (trainedPositions_ == nullptr) return words;
+    return dropAndAdd(pass, skiplane::embed(pass, rows, {{trainedPositions_, rows->positions()}}), {}, &words);
+  }
+  std::vector<float> values = embeddingsOf(tokens);
+  if (positions_) addPositions(*positions_, rows->positions(), values);
+  return selectRows(pass, constant(rows, pass.device.upload(values, config_.block.width)), rows, pass.activationType());
 }
 
 Var Decoder::advance(const Pass& pass, const std::vector<KvCache*>& caches, const Var& hidden, LayerRange layers,
@@ -107,17 +130,9 @@ Var Decoder::advance(const Pass& pass, const std::vector<KvCache*>& caches, cons
   return advance(pass, caches, hidden, layers, hook);
 }
 
-Var Decoder::advance(Pass pass, const std::vector<KvCache*>& caches, const Var& hidden, LayerRange layers,
+Var Decoder::advance(const Pass& pass, const std::vector<KvCache*>& caches, const Var& hidden, LayerRange layers,
                      LayerHook& hook) const {
-  CacheAccess access(pass.device, caches, layers);
-  pass.cache = &access;
-  LayerWork work(config_.layers);
-  Var out = stack_.forward(pass, hidden, layers, hook, work);
-  for (KvCache* cache : caches) {
-    for (int layer = layers.first; layer <= layers.last; ++layer)
-      cache->markStored(layer, static_cast<int>(cache->tokens().size()));
-  }
-  return out;
+  return advanceCaches(pass, stack_, caches, hidden, layers, hook);
 }
 
 Var Decoder::forward(const Pass& pass, const std::vector<Feed>& feeds) const {
@@ -126,16 +141,18 @@ Var Decoder::forward(const Pass& pass, const std::vector<Feed>& feeds) const {
   for (const Feed& feed : feeds) caches.push_back(feed.cache);
   const Var input = embed(pass, feeds);
   const int last = caches.front()->layers();
-  const bool allAsk = std::any_of(caches.begin(), caches.end(), [&](const KvCache* cache) {
-    return cache->packed(last) != nullptr && cache->packed(last)->learns();
-  });
+  const bool allAsk = std::any_of(caches.begin(), caches.end(), std::mem_fn(&KvCache::needsEveryRow));
   // A block takes no empty segment.
   const Var out = advance(pass, caches, input, {1, last}, allAsk ? nullptr : lastRowsOf(*input.rows, feeds, 1));
+  for (int index = 0; index < out.rows->segmentCount(); ++index) {
+    if (caches[index]->keepsOutputs())
+      caches[index]->storeOutputs(out.value.slice(out.rows->offset(index), out.rows->length(index)));
+  }
   return selectRows(pass, out, lastRowsOf(*out.rows, feeds, 0));
 }
 
 Tensor Decoder::logits(const Pass& pass, const Var& hidden) const {
-  return linear(pass, norm(pass, hidden, {}, nullptr, *finalNorm_), head_).value;
+  return linear(pass, features(pass, hidden), head_).value;
 }
 
 }  // namespace skiplane

@@ -14,14 +14,16 @@ struct Feed {
   int answers = 1;  // how many of the last tokens' outputs are wanted
 };
 
-// A language model. Its activations are f32.
+// A language model. With a cache, its activations are f32.
 class Decoder {
  public:
   Decoder(Device& device, const DecoderConfig& config, const StoredTensors& tensors, std::optional<DType> precision,
-          const std::atomic<bool>& cancelled);
+          const std::atomic<bool>& cancelled, Use use = Use::Inference);
 
   Device& device() const { return parameters_.device(); }
   const DecoderConfig& config() const { return config_; }
+  Parameters& parameters() { return parameters_; }
+  const Stack& stack() const { return stack_; }
   const Block& block(int layer) const { return stack_.block(layer); }
   size_t weightBytes() const { return weightBytes_; }  // without the tower's
   double shareOfWeights(int layers) const;             // that a pass through the first layers and the head reads
@@ -40,11 +42,18 @@ class Decoder {
   Var embed(const Pass& pass, const std::vector<Feed>& feeds) const;
   Var advance(const Pass& pass, const std::vector<KvCache*>& caches, const Var& hidden, LayerRange layers,
               RowsPtr wanted = nullptr) const;
-  Var advance(Pass pass, const std::vector<KvCache*>& caches, const Var& hidden, LayerRange layers,
+  Var advance(const Pass& pass, const std::vector<KvCache*>& caches, const Var& hidden, LayerRange layers,
               LayerHook& hook) const;
 
   // [tokens, width], with no positions.
   std::vector<float> embeddingsOf(const std::vector<int32_t>& tokens) const;
+
+  // The first layer's input for a pass with no cache. There is a token for each row.
+  Var embed(const Pass& pass, const RowsPtr& rows, const std::vector<int32_t>& tokens) const;
+
+  // The head's input, from the last layer's output.
+  Var features(const Pass& pass, const Var& hidden) const { return norm(pass, hidden, {}, nullptr, *finalNorm_); }
+  const Linear& head() const { return head_; }
 
   // [rows, vocabulary]
   Tensor logits(const Pass& pass, const Var& hidden) const;
@@ -57,6 +66,8 @@ class Decoder {
   Linear head_;
   std::unique_ptr<TensorFile> tokens_;
   std::unique_ptr<TensorFile> positions_;  // null with rotary positions
+  Parameter* trainedTokens_ = nullptr;     // these two stand in for the files while they are trained
+  Parameter* trainedPositions_ = nullptr;
   std::unique_ptr<const Tower> tower_;
   CachePages cacheShape_;
   size_t weightBytes_ = 0;

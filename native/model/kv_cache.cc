@@ -5,7 +5,7 @@
 namespace skiplane {
 
 size_t KvCache::bytes() const {
-  size_t bytes = 0;
+  size_t bytes = outputs_.bytes();
   for (const Layer& layer : layers_)
     bytes += layer.pages.size() * shape_.pageBytes() + (layer.packed ? layer.packed->bytes() : 0);
   return bytes;
@@ -79,6 +79,21 @@ void KvCache::move(const std::vector<int>& layers, const std::vector<int32_t>& f
       MoveCached{pages, lists[1].data<int32_t>(), lists[1].rows(), lists[2].data<int32_t>(), lists[2].rows(), to});
 }
 
+void KvCache::keepOutputs(bool keeps) {
+  keepsOutputs_ = keeps;
+  if (!keeps) outputs_ = {};
+}
+
+void KvCache::storeOutputs(const Tensor& rows) {
+  const int end = static_cast<int>(tokens_.size());
+  if (end > outputs_.rows()) {
+    const Tensor grown = device_.matrix(roundUp(end + end / 4, int{kPageSlots}), rows.columns(), rows.type());
+    if (end > rows.rows()) device_.place(outputs(0, end - rows.rows()), grown, 0);
+    outputs_ = grown;
+  }
+  device_.place(rows, outputs_, end - rows.rows());
+}
+
 void KvCache::keepBranch(const std::vector<int32_t>& branches) {
   const int start = trunk();
   std::vector<int32_t> slots;
@@ -96,6 +111,8 @@ void KvCache::keepBranch(const std::vector<int32_t>& branches) {
     for (int32_t& place : from) place -= shift;
     move(alike, from, end - static_cast<int>(moving.size()) - shift);
   }
+  if (keepsOutputs_ && !moving.empty())
+    device_.place(device_.gather(outputs_, device_.upload(slots), outputs_.type()), outputs_, start);
   for (size_t i = 0; i < slots.size(); ++i) tokens_[start + i] = tokens_[slots[i]];
   parents_.clear();
   tokens_.resize(end);

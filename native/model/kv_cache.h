@@ -47,6 +47,15 @@ class KvCache {
   void listPages(int layer, std::vector<int64_t>& table);
   void markStored(int layer, int length) { layers_[layer - 1].length = length; }
 
+  // On request it also has the last layer's output for each slot, which a feature draft reads. It must be empty then.
+  bool keepsOutputs() const { return keepsOutputs_; }
+  void keepOutputs(bool keeps);
+  void storeOutputs(const Tensor& rows);  // of the newest slots
+  Tensor outputs(int first, int end) const { return outputs_.slice(first, end - first); }
+
+  // Whether the last layer must compute the rows whose logits nobody wants.
+  bool needsEveryRow() const { return keepsOutputs_ || (packed(layers()) != nullptr && packed(layers())->learns()); }
+
   // These branches, each the child of the one before, join the trunk. The others go.
   void keepBranch(const std::vector<int32_t>& branches);
 
@@ -71,6 +80,8 @@ class KvCache {
   std::vector<int32_t> tokens_;
   std::vector<int32_t> parents_;
   std::shared_ptr<Opened> opened_;
+  bool keepsOutputs_ = false;
+  Tensor outputs_;  // with room to grow
 };
 
 }  // namespace skiplane

@@ -17,6 +17,9 @@ struct OptimizerSettings {
   float clipNorm = 0;
 };
 
+// A parameter's value, or one of its moments.
+enum class Slot { Value, Mean, Variance };
+
 // AdamW (Loshchilov and Hutter, "Decoupled Weight Decay Regularization", 2019) and SGD, on whichever parameters have
 // a gradient. Each counts its own steps, and the others stay as they are, to the bit.
 class Optimizer {
@@ -32,6 +35,9 @@ class Optimizer {
   Tensor step(const Gradients& gradients, const OptimizerSettings& settings);
 
   const Moments& moments(const Parameter& parameter);
+  const Tensor& moment(const Parameter& parameter, Slot slot) {
+    return slot == Slot::Mean ? moments(parameter).mean : moments(parameter).variance;
+  }
 
   // Each parameter's steps; then for each row of each embedding, the last of them that read it.
   std::vector<int32_t> counters() const;

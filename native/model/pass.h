@@ -36,8 +36,15 @@ struct Pass {
   double pruningShare = 1;       // of a TokenReducer's full effect, while training anneals it
   bool isTraining = false;       // an attack has a tape too, but meets the model as inference does
   CacheAccess* cache = nullptr;  // a decoder's
+  bool checkpoints = false;      // the tape keeps a layer's input alone, and runs the layer again going backward
 
   DType activationType() const { return precision == DType::F32 ? DType::F32 : DType::BF16; }
+
+  Pass on(Tape* other) const {
+    Pass same = *this;
+    same.tape = other;
+    return same;
+  }
 
   // A place is named by the parameter beside it, so its masks do not depend on what else ran.
   DropoutSite site(float rate, const Parameter& beside) const { return {rate, deriveKey(randomKey, beside.index())}; }

@@ -28,6 +28,22 @@ Var forwardInChunks(const Pass& pass, const Block& block, const Var& input, cons
   return out;
 }
 
+// Chen et al., "Training Deep Nets with Sublinear Memory Cost" (2016). The first run has a tape too, for the same bits.
+Var forwardTwice(const Pass& pass, const Block& block, const Var& input, const RowsPtr& outRows,
+                 const BlockChanges& changes) {
+  const auto run = [pass, &block, input, outRows, changes](Tape& tape) {
+    return block.forward(pass.on(&tape), input, outRows, changes);
+  };
+  Tape dropped(pass.tape);
+  Var out = pass.result(outRows, run(dropped).value);
+  pass.record(out, [run, outer = pass.tape](Sweep& sweep, const Tensor& gradient) {
+    Tape again(outer);
+    sweep.add(run(again), gradient);
+    again.run(sweep, /*isLast=*/true);
+  });
+  return out;
+}
+
 }  // namespace
 
 Stack::Stack(Parameters& parameters, const StackConfig& config, bool inputIsNormalized) {
@@ -41,7 +57,7 @@ Stack::Stack(Parameters& parameters, const StackConfig& config, bool inputIsNorm
   };
   for (int index = 0; index < config.layers; ++index) {
     const int window = config.windows.empty() ? 0 : static_cast<int>(config.windows[index]);
-    AttentionShape attention{block.heads, window, false, nullptr, index + 1, block.attentionScale};
+    AttentionShape attention{block.heads, window, false, nullptr, index + 1, block.attentionScale, config.causal};
     if (!config.rotaries.empty()) attention.rotary = tableOf(config.rotaries[index]);
     if (!config.rotaryBases.empty())
       attention.rotary = tableOf(Rotary::ofBase(config.rotaryBases[index], block.width / block.heads));
@@ -62,7 +78,9 @@ Var Stack::forward(const Pass& pass, Var hidden, LayerRange layers, LayerHook& h
     const RowsPtr entering = state.hidden.rows;
     BlockChanges changes = hook.changes(index + 1, entering);
     changes.keys = state.mask ? &*state.mask : nullptr;
-    state.hidden = forwardInChunks(pass, blocks_[index], state.hidden, hook.outRows(index + 1, entering), changes);
+    const bool runsTwice = pass.checkpoints && pass.tape != nullptr && !changes.watch && !state.mask;
+    state.hidden = (runsTwice ? forwardTwice : forwardInChunks)(pass, blocks_[index], state.hidden,
+                                                                hook.outRows(index + 1, entering), changes);
     work.forward[index] += entering->count();
     pass.record(state.hidden,
                 [&work, index, entering, node = state.hidden.node()](Sweep& sweep, const Tensor& gradient) {

@@ -61,6 +61,7 @@ struct StackConfig {
   std::vector<double> rotaryBases = {};  // by layer, or empty
   std::vector<double> windows = {};      // likewise
   std::vector<Rotary> rotaries = {};     // likewise, in place of the bases
+  bool causal = false;
 };
 
 // Layers `first` to `last`, numbered from 1.

@@ -145,7 +145,7 @@ EncodedRows TensorFile::pack(Device& device, Encoding encoding) const {
 }
 
 size_t loadParameter(Device& device, Parameter& parameter, const std::vector<StoredTensor>& pieces,
-                     std::optional<DType> precision, bool passesGradients) {
+                     std::optional<DType> precision, Use use) {
   const ParameterInfo& info = parameter.info();
   const bool isVector = info.kind == ParameterKind::Vector;
   const int rows = isVector ? info.columns : info.rows;
@@ -157,7 +157,7 @@ size_t loadParameter(Device& device, Parameter& parameter, const std::vector<Sto
   size_t bytes = 0;
   for (const StoredTensor& piece : pieces) {
     const TensorFile file(piece);
-    if (info.kind != ParameterKind::Matrix || passesGradients) {
+    if (info.kind != ParameterKind::Matrix || use != Use::Inference) {
       const std::vector<float> values = file.readValues();
       device.backend().upload(parameter.edit().data<char>() + bytes, values.data(), values.size() * sizeof(float));
       bytes += values.size() * sizeof(float);
@@ -167,16 +167,21 @@ size_t loadParameter(Device& device, Parameter& parameter, const std::vector<Sto
       bytes += packedBytesOf(encoding, piece.pickedRows(), columns);
     }
   }
+  parameter.isFrozen = use == Use::Frozen;
+  const auto isRounded = [](const StoredTensor& piece) { return piece.encoding == Encoding::BF16; };
+  if (parameter.isFrozen && info.kind == ParameterKind::Matrix && precision == DType::BF16 &&
+      std::all_of(pieces.begin(), pieces.end(), isRounded))
+    parameter.keepOnlyRounded();
   return bytes;
 }
 
 size_t loadParameters(Parameters& parameters, const StoredTensors& tensors, std::optional<DType> precision,
-                      const std::atomic<bool>& cancelled, bool passesGradients) {
+                      const std::atomic<bool>& cancelled, Use use) {
   size_t bytes = 0;
   for (Parameter& parameter : parameters) {
     if (cancelled) fail(ErrorCode::Aborted, "the call was aborted");
     const auto& pieces = named(tensors, parameter.info().name);
-    bytes += loadParameter(parameters.device(), parameter, pieces, precision, passesGradients);
+    bytes += loadParameter(parameters.device(), parameter, pieces, precision, use);
   }
   return bytes;
 }

@@ -58,10 +58,13 @@ class TensorFile {
   int descriptor_ = -1;
 };
 
-// These return the bytes that are taken on the device. A matrix that gradients must pass is f32, and is not packed.
+// A matrix keeps its encoding only for inference. Gradients pass through the other two.
+enum class Use { Inference, Frozen, Trained };
+
+// These return the bytes that are taken on the device, as they are read.
 size_t loadParameter(Device& device, Parameter& parameter, const std::vector<StoredTensor>& pieces,
-                     std::optional<DType> precision, bool passesGradients = false);
+                     std::optional<DType> precision, Use use = Use::Inference);
 size_t loadParameters(Parameters& parameters, const StoredTensors& tensors, std::optional<DType> precision,
-                      const std::atomic<bool>& cancelled, bool passesGradients = false);
+                      const std::atomic<bool>& cancelled, Use use = Use::Inference);
 
 }  // namespace skiplane

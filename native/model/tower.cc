@@ -3,7 +3,7 @@
 namespace skiplane {
 
 Tower::Tower(Device& device, const TowerConfig& config, int outputs, const StoredTensors& tensors,
-             std::optional<DType> precision, const std::atomic<bool>& cancelled)
+             std::optional<DType> precision, const std::atomic<bool>& cancelled, Use use)
     : config_(checked(config)),
       parameters_(device),
       embedder_(
@@ -13,13 +13,13 @@ Tower::Tower(Device& device, const TowerConfig& config, int outputs, const Store
       up_(parameters_, "projector.up", config.block.width, outputs, config.projectorBiased),
       down_(parameters_, "projector.down", outputs, outputs, config.projectorBiased),
       newline_(config.newline ? parameters_.add({"newline", ParameterKind::Embedding, 1, outputs}) : nullptr),
-      weightBytes_(loadParameters(parameters_, tensors, precision, cancelled)) {}
+      weightBytes_(loadParameters(parameters_, tensors, precision, cancelled, use)) {}
 
-Var Tower::encode(const Pass& pass, const uint8_t* tile, LayerHook& hook) const {
-  const Batch batch{{firstPatchRow() + config_.image.patches()}, {}, {}, {tile, tile + config_.image.bytes()}};
+Var Tower::encode(const Pass& pass, std::vector<uint8_t> tiles, LayerHook& hook, LayerWork& work) const {
+  const size_t count = tiles.size() / config_.image.bytes();
+  const Batch batch{std::vector(count, firstPatchRow() + config_.image.patches()), {}, {}, std::move(tiles)};
   Var input = embedder_->forward(pass, batch, nullptr);
   if (inputNorm_) input = norm(pass, input, {}, nullptr, *inputNorm_);
-  LayerWork work(config_.layers);
   return stack_.forward(pass, hook.afterLayer(0, input), {1, config_.layers}, hook, work);
 }
 

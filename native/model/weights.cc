@@ -1,5 +1,6 @@
 #include "model/weights.h"
 
+#include <algorithm>
 #include <cmath>
 #include <cstring>
 
@@ -37,6 +38,19 @@ std::vector<float> readElements(Device& device, const Tensor& tensor, size_t off
   std::vector<float> values(count);
   device.backend().download(values.data(), from, count * sizeof(float));
   return values;
+}
+
+void HostGradients::take(Parameters& parameters, const Gradients& gradients) {
+  for (const auto& [index, gradient] : gradients) {
+    const ParameterInfo& info = parameters[index].info();
+    std::vector<float>& values = byName[info.name] = parameters.device().download<float>(gradient.values);
+    if (info.kind != ParameterKind::Embedding) continue;
+    const size_t columns = info.columns;
+    std::vector<float> whole(info.rows * columns);
+    for (size_t row = 0; row < gradient.rows.size(); ++row)
+      std::copy_n(&values[row * columns], columns, &whole[gradient.rows[row] * columns]);
+    values = std::move(whole);
+  }
 }
 
 void randomize(Device& device, Parameter& parameter, float deviation, uint32_t seed) {

@@ -4,7 +4,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "core/parameter.h"
+#include "core/tape.h"
 
 namespace skiplane {
 
@@ -14,6 +14,13 @@ enum class StoredType { F32, F16, BF16 };
 void writeElements(Device& device, const Tensor& tensor, size_t offset, StoredType type,
                    const std::vector<uint8_t>& bytes);
 std::vector<float> readElements(Device& device, const Tensor& tensor, size_t offset, size_t count);
+
+struct HostGradients {
+  void take(Parameters& parameters, const Gradients& gradients);  // whole, an embedding's too
+
+  double loss = 0;
+  std::map<std::string, std::vector<float>> byName;
+};
 
 // Normal draws that depend on the seed and the parameter's name alone.
 void randomize(Device& device, Parameter& parameter, float deviation, uint32_t seed);

@@ -173,19 +173,7 @@ StepResult trainStep(const Classifier& model, Optimizer& optimizer, const Labell
 HostGradients computeGradients(Classifier& model, const LabelledBatch& batch, const LossOptions& options,
                                const std::atomic<bool>& cancelled) {
   HostGradients host;
-  const auto download = [&](const Gradients& gradients) {
-    for (const auto& [index, gradient] : gradients) {
-      const ParameterInfo& info = model.parameters()[index].info();
-      std::vector<float>& values = host.byName[info.name] = model.device().download<float>(gradient.values);
-      if (info.kind != ParameterKind::Embedding) continue;
-      const size_t columns = info.columns;
-      std::vector<float> whole(info.rows * columns);
-      for (size_t row = 0; row < gradient.rows.size(); ++row) {
-        std::copy_n(&values[row * columns], columns, &whole[gradient.rows[row] * columns]);
-      }
-      values = std::move(whole);
-    }
-  };
+  const auto download = [&](const Gradients& gradients) { host.take(model.parameters(), gradients); };
   host.loss = differentiate(model, batch, options, Grouping::named("full"), cancelled, download).loss;
   return host;
 }

@@ -9,6 +9,7 @@
 #include "methods/exits/exit_pass.h"
 #include "methods/exits/neo_kd.h"
 #include "model/optimizer.h"
+#include "model/weights.h"
 
 namespace skiplane::exits {
 
@@ -46,11 +47,6 @@ struct StepResult {
 StepResult trainStep(const Classifier& model, Optimizer& optimizer, const LabelledBatch& batch,
                      const LossOptions& options, const std::string& grouping, const OptimizerSettings& settings,
                      const std::atomic<bool>& cancelled);
-
-struct HostGradients {
-  double loss = 0;
-  std::map<std::string, std::vector<float>> byName;
-};
 
 // The gradient of the batch's mean loss.
 HostGradients computeGradients(Classifier& model, const LabelledBatch& batch, const LossOptions& options,

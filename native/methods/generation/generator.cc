@@ -21,16 +21,19 @@ std::unique_ptr<speculation::DraftModel> Generator::draftModel(const Tokens& pro
   return std::make_unique<speculation::DraftModel>(pool, prompt, layers, spec.model ? nullptr : shortcuts_, record);
 }
 
-void Generator::start(const Pass& pass, int32_t number, const Tokens& prompt, const GenerationOptions& options,
+void Generator::start(const Pass& pass, int32_t number, const Tokens& prompt, GenerationOptions options,
                       const DrafterSpec& spec) {
   decoder().checkTokens(prompt);
   require(options.maxTokens >= 1, "expected to generate at least 1 token, got ", options.maxTokens);
   require(sequences_.count(number) == 0, "sequence ", number, " is running already");
-  require(!options.earlyExit || spec.name == "off", "an early exit takes no drafter");
-  speculation::DrafterParts parts{Settings(spec.settings), nullptr, costs_};
+  require(!options.earlyExit || (spec.name == "off" && !spec.features), "an early exit takes no drafter");
+  require(!options.earlyExit || !options.onEnd, "an early exit gives no features to learn from");
+  require(!spec.features || draft_, "the model has no distilled draft");
+  options.keepsOutputs = spec.features || options.onEnd;
+  speculation::DrafterParts parts{Settings(spec.settings), nullptr, costs_, spec.features ? draft_ : nullptr};
   parts.model = draftModel(prompt, spec);
   auto drafter = speculation::makeDrafter(spec.name, std::move(parts));
-  sequences_.try_emplace(number, reader(pass), pool_, prompt, options, std::move(drafter), shortcuts_);
+  sequences_.try_emplace(number, reader(pass), pool_, prompt, std::move(options), std::move(drafter), shortcuts_);
 }
 
 std::vector<Round> Generator::step(const Pass& pass) {

@@ -10,7 +10,8 @@ Sequence::Sequence(const vision::Reader& reader, const std::shared_ptr<CachePool
                    std::shared_ptr<const exits::TokenShortcuts> shortcuts)
     : options_(std::move(options)),
       model_(pool->decoder()),
-      cache_(pool, prompt, model_.config().layers, options_.opening ? options_.opening->key : ""),
+      cache_(pool, prompt, model_.config().layers, options_.opening ? options_.opening->key : "",
+             options_.keepsOutputs),
       reused_(cache_->trunk()),
       choice_(pool->decoder().device(), options_.sampling, prompt, pool->decoder().config().tokens),
       drafter_(std::move(drafter)) {
@@ -30,7 +31,8 @@ Feed Sequence::feed(const Pass& pass, int room, int otherRows) {
   const int count = std::min(room, unread() - (earlyExit_ ? 1 : 0));
   Feed feed{&*cache_, {first, first + count}, {}, 0};
   if (count < unread()) return feed;
-  draft_ = drafter_->propose({pass, choice_, options_.maxTokens - choice_.generated(), otherRows});
+  draft_ = drafter_->propose({pass, choice_, options_.maxTokens - choice_.generated(), otherRows,
+                              count == 1 && cache_->trunk() > 0 ? &*cache_ : nullptr});
   feed.tokens.insert(feed.tokens.end(), draft_.tokens.begin(), draft_.tokens.end());
   feed.parents = draft_.parents;
   feed.answers = 1 + draft_.size();
@@ -49,6 +51,7 @@ Round Sequence::finishRound(const Pass& pass, Tensor logits) {
     logits = model_.logits(pass, constant(Rows::ofLengths(pass.device, {1}), cache_->opened()->output));
   if (logits && choice_.generated() == 0) round.opened = cache_->sharedOpened();
   if (logits) emit(logits, round);
+  if (round.end != End::None && options_.onEnd) options_.onEnd(pass, *cache_, choice_.generated() - 1);
   round.promptRows = promptRows_;
   round.reused = reused_;
   round.kvBytes = cache_->bytes();

@@ -18,6 +18,10 @@ struct GenerationOptions {
   bool traces = false;
   bool fitsContext = false;
   std::shared_ptr<const vision::Opening> opening = nullptr;
+  bool keepsOutputs = false;  // in its cache
+  // For a sequence that ends by itself. The cache has its prompt, and this many of its answer's tokens: all but the
+  // last.
+  std::function<void(const Pass&, const KvCache&, int answered)> onEnd = nullptr;
 };
 
 enum class End { None, Stop, Length };

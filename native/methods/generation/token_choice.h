@@ -46,6 +46,7 @@ class TokenChoice {
   const Tokens& tokens() const { return tokens_; }
   int generated() const { return static_cast<int>(tokens_.size() - promptLength_); }
   bool isGreedy() const { return sampling_.shaping.temperature == 0; }
+  float temperature() const { return sampling_.shaping.temperature; }
   void commit(int32_t token);
 
   // Applies the penalties. Row i is for the token after the sequence and then paths[i].

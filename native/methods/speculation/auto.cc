@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "methods/speculation/chain.h"
+#include "methods/speculation/feature_tree.h"
 #include "methods/speculation/lookup.h"
 
 namespace skiplane::speculation {
@@ -22,7 +23,9 @@ struct Plan {
 
 class Auto final : public Drafter {
  public:
-  explicit Auto(DrafterParts parts) : model_(std::move(parts.model)), costs_(parts.costs) {}
+  explicit Auto(DrafterParts parts) : model_(std::move(parts.model)), costs_(parts.costs) {
+    if (parts.features) tree_.emplace(std::move(parts.features), Settings(), costs_);
+  }
 
   Draft propose(const Occasion& occasion) override {
     const Tokens& tokens = occasion.choice.tokens();
@@ -33,12 +36,14 @@ class Auto final : public Drafter {
 
     const Draft repeated = repeats_.continuation(tokens, std::min(kLongestLookup, occasion.tokensLeft - 1));
     const Plan lookup = bestPlan(occasion, repeated.likelihoods, 0, 0);
+    if (tree_ && takesTree(tree_->record(), lookup)) return tree_->propose(occasion);
     const int length = model_ ? chainLength(occasion, lookup) : 0;
     return length > 0 ? drawChain(occasion, length) : repeats_.continuation(tokens, lookup.length);
   }
 
   void observe(const Draft& draft, int accepted) override {
     constexpr double kMemory = 0.98;
+    if (tree_) tree_->observe(draft, accepted);
     if (!usedModel_) return;
     DraftRecord& record = model_->record();
     record.accepted = kMemory * record.accepted + accepted;
@@ -59,6 +64,17 @@ class Auto final : public Drafter {
       if (speed > best.speed) best = {length, speed};
     }
     return best;
+  }
+
+  // It starts as if it had been a little faster than plain decoding. One that does not pay gets a round now and then.
+  static bool takesTree(DraftRecord& record, const Plan& lookup) {
+    constexpr double kPriorRounds = 4;
+    if ((record.gained + kPriorRounds * 1.25) / (record.spent + kPriorRounds) > lookup.speed) return true;
+    record.credit += kTrialShare;
+    const double trialCost = 2 * record.cost;
+    if (lookup.length > 0 || record.credit < trialCost) return false;
+    record.credit -= trialCost;
+    return true;
   }
 
   // To read the tokens that the draft model has not seen.
@@ -101,6 +117,7 @@ class Auto final : public Drafter {
 
   std::unique_ptr<DraftModel> model_;
   const PassCosts& costs_;
+  std::optional<FeatureTree> tree_;
   Repeats repeats_;
   bool usedModel_ = false;
 };

@@ -10,6 +10,8 @@ struct DraftRecord {
   double cost = 0;      // of a draft pass, relative to the model's
   double accepted = 0;  // these two fade
   double rejected = 0;
+  double gained = 0;  // so do these: the tokens of a feature draft's rounds, and their cost
+  double spent = 0;
   double credit = 0;  // what may be spent on a trial, in the model's passes
 };
 

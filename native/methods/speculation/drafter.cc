@@ -16,14 +16,9 @@ struct Entry {
 };
 
 const Entry kDrafters[] = {
-    {"auto", makeAuto, false},
-    {"lookup", makeLookup, false},
-    {"chain", makeChain, true},
-    {"adaedl", makeAdaEdl, true},
-    {"max-confidence", makeMaxConfidence, true},
-    {"easd", makeEasd, true},
-    {"tree", makeFixedTree, true},
-    {"dynatree", makeDynaTree, true},
+    {"auto", makeAuto, false},  {"lookup", makeLookup, false}, {"specvlm", makeSpecVlm, false},
+    {"chain", makeChain, true}, {"adaedl", makeAdaEdl, true},  {"max-confidence", makeMaxConfidence, true},
+    {"easd", makeEasd, true},   {"tree", makeFixedTree, true}, {"dynatree", makeDynaTree, true},
 };
 
 }  // namespace

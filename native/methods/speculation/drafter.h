@@ -31,8 +31,9 @@ struct Draft {
 struct Occasion {
   const Pass& pass;
   const TokenChoice& choice;
-  int tokensLeft;  // that the sequence may still take; at least 1
-  int otherRows;   // of the pass, so far as they are known
+  int tokensLeft;        // that the sequence may still take; at least 1
+  int otherRows;         // of the pass, so far as they are known
+  const KvCache* cache;  // the model's, or null while it lacks more of the sequence than its last token
 };
 
 // One sequence's.
@@ -55,15 +56,19 @@ class Drafter {
 // For a Draft's rows, with no proposals.
 std::vector<Draw> plainDraws(const TokenChoice& choice, const Draft& draft);
 
+struct FeatureSource;
+
 struct DrafterParts {
   Settings settings;
   std::unique_ptr<DraftModel> model;  // may be null
   const PassCosts& costs;
+  std::shared_ptr<FeatureSource> features = nullptr;
 };
 
 // One for each method.
 using DrafterMaker = std::unique_ptr<Drafter>(DrafterParts parts);
-DrafterMaker makeChain, makeAdaEdl, makeMaxConfidence, makeEasd, makeFixedTree, makeDynaTree, makeLookup, makeAuto;
+DrafterMaker makeChain, makeAdaEdl, makeMaxConfidence, makeEasd, makeFixedTree, makeDynaTree, makeLookup, makeSpecVlm,
+    makeAuto;
 
 std::unique_ptr<Drafter> makeDrafter(const std::string& name, DrafterParts parts);
 

@@ -66,7 +66,7 @@ Guide::Guide(Device& device, const GuideFiles& files, const std::atomic<bool>& c
       finalNorm_(config_.block.normIf(true, parameters_, "finalNorm")),
       head_(parameters_, "head", config_.block.width, files.text.outputs, /*biased=*/false) {
   require(files.text.outputs > 0 && skipped_ >= 0 && skipped_ <= 1 << 10, "expected a guide with outputs and layers");
-  loadParameters(parameters_, files.tailTensors, std::nullopt, cancelled, /*passesGradients=*/true);
+  loadParameters(parameters_, files.tailTensors, std::nullopt, cancelled, Use::Frozen);
 }
 
 std::vector<float> Guide::textFeatures(const Pass& pass, const std::vector<int32_t>& tokens) const {
@@ -78,8 +78,7 @@ std::vector<float> Guide::textFeatures(const Pass& pass, const std::vector<int32
 Tensor Guide::relevance(const Pass& pass, const Var& state, const std::vector<float>& text) const {
   LayerWork work(config_.layers);
   Tape tape;
-  Pass taped = pass;
-  taped.tape = &tape;
+  const Pass taped = pass.on(&tape);
   Relevance hook(taped, config_.layers, *state.rows);
   const Var out = stack_.forward(taped, taped.result(state.rows, state.value), {1, config_.layers}, hook, work);
   const Var image = linear(taped, norm(taped, out, {}, nullptr, *finalNorm_), head_);

@@ -2,6 +2,7 @@
 
 #include "methods/kv/attention_pack.h"
 #include "methods/vision/reducer.h"
+#include "model/ops/selection.h"
 
 namespace skiplane::vision {
 namespace {
@@ -11,7 +12,9 @@ class OpeningPass final : public LastRows {
  public:
   OpeningPass(Scene& scene, VisualReducer& reducer, const std::optional<Settings>& pack, KvCache& cache,
               OpeningReport& report)
-      : LastRows(cache.layers(), pack ? scene.textRows() : scene.lastRow()),
+      : LastRows(cache.layers(), cache.keepsOutputs() ? nullptr
+                                 : pack               ? scene.textRows()
+                                                      : scene.lastRow()),
         scene_(scene),
         reducer_(reducer),
         pack_(pack),
@@ -52,6 +55,15 @@ class OpeningPass final : public LastRows {
   OpeningReport& report_;
 };
 
+void keepOutputs(const Scene& scene, const Var& out, KvCache& cache, Opened& opened) {
+  const Var& input = scene.settled().input;
+  cache.storeOutputs(selectRows(scene.pass, out, input.rows).value);
+  opened.lastSlots = out.rows->positions();
+  opened.inputs = selectRows(scene.pass, input, out.rows).value;
+  for (const int32_t place : out.rows->indexIn(*scene.patchRows())) opened.arePatches.push_back(place >= 0);
+  opened.textStart = scene.settled().textStart;
+}
+
 }  // namespace
 
 void checkRoom(const Decoder& model, int rows, int wanted) {
@@ -84,7 +96,9 @@ void readOpening(const Reader& reader, const Opening& opening, const std::vector
   OpeningPass hook(scene, *reducer, opening.pack, cache, opened.report);
   const Var out = model.advance(reader.pass, {&cache}, hook.afterLayer(0, input), {1, cache.layers()}, hook);
   opened.output = reader.pass.device.clone(out.value.slice(out.value.rows() - 1, 1));
+  if (cache.keepsOutputs()) keepOutputs(scene, out, cache, opened);
   opened.report.fates = scene.fates();
+  if (!scene.lastLayers.empty()) opened.report.lastLayers = scene.byPlace(scene.lastLayers, 0);
   opened.report.notes = scene.notes;
 }
 

@@ -5,14 +5,9 @@
 
 #include "methods/settings.h"
 #include "methods/vision/guide.h"
+#include "methods/vision/picture.h"
 
 namespace skiplane::vision {
-
-struct Picture {
-  std::vector<uint8_t> pixels;
-  std::vector<int32_t> layout;
-  int at = 0;
-};
 
 struct ReducerSpec {
   std::string name;
@@ -20,6 +15,8 @@ struct ReducerSpec {
   Settings settings;
   std::vector<int32_t> words = {};
   std::vector<int32_t> skips = {};
+  std::vector<int32_t> filters = {};
+  std::vector<double> stages = {};
 };
 
 struct Opening {

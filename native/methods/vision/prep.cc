@@ -60,7 +60,7 @@ class Prep final : public AttentionPruner {
  public:
   Prep(const ReducerSpec& spec, Scene& scene)
       : AttentionPruner(scene, spec.keep),
-        group_(spec.settings.count("group", 64, 1, Scene::kMostPatches)),
+        group_(spec.settings.count("group", 64, 1, kMostPatches)),
         first_(spec.settings.count("firstLayer", std::min(scaledLayer(6, 1), givenLast(spec)), 1, layers() - 1)),
         last_(spec.settings.count("lastLayer", std::max(first_, scaledLayer(15, 1)), first_, layers() - 1)),
         rank_(spec.settings.count("rank", 0, 0, last_ - first_)),

@@ -68,31 +68,14 @@ Scene::Scene(const Reader& reader, std::vector<int32_t> tokens, const std::vecto
       tokens_(std::move(tokens)),
       pictures_(pictures) {
   require(!pictures.empty(), "expected an opening to have a picture");
-  int least = 0;
-  for (const Picture& picture : pictures) {
-    require(picture.at >= least && picture.at < static_cast<int>(tokens_.size()) - 1,
-            "expected the pictures in order, and a token after the last");
-    least = picture.at + 1;
-    addPicture(picture);
-  }
+  checkOrder(pictures, tokens_.size());
+  for (const Picture& picture : pictures) addPicture(picture);
 }
 
 void Scene::addPicture(const Picture& picture) {
   const TowerConfig& config = model.tower().config();
   const int each = config.image.patches();
-  const size_t bytes = config.image.bytes();
-  require(picture.pixels.size() % bytes == 0, "expected tiles of ", bytes, " bytes, got ", picture.pixels.size());
-  require(picture.layout.size() <= size_t{2} * kMostPatches, "expected at most ", int{kMostPatches}, " patches");
-  std::vector<int32_t> places;
-  for (const int32_t place : picture.layout) {
-    require(place >= (config.newline ? -1 : 0) && place < static_cast<int64_t>(picture.pixels.size() / bytes) * each,
-            "a layout names the row ", place, ", which its picture lacks");
-    if (place >= 0) places.push_back(place);
-  }
-  std::sort(places.begin(), places.end());
-  require(!places.empty() && std::adjacent_find(places.begin(), places.end()) == places.end(),
-          "expected a layout to have patches, and each once");
-
+  const std::vector<int32_t> places = checkedPlaces(picture, config);
   const int first = patches();
   std::vector<int32_t>& layout = layouts_.emplace_back(picture.layout);
   for (int32_t& place : layout) {
@@ -119,7 +102,7 @@ void Scene::look(const Needs& needs) {
   table_ = device.matrix(patches() + static_cast<int>(tokens_.size()) + 1, width, DType::F32);
   embeddings = table_.slice(0, patches());
   device.place(device.upload(model.embeddingsOf(tokens_), width), table_, patches());
-  if (const Tensor newline = model.tower().newline()) device.place(newline, table_, table_.rows() - 1);
+  if (Parameter* newline = model.tower().newline()) device.place(newline->value(), table_, table_.rows() - 1);
   size_t picture = 0;
   for (const Span& tile : tiles_) {
     if (tile.first == spans_[picture].first + spans_[picture].count) ++picture;
@@ -140,7 +123,9 @@ void Scene::lookAtTile(const Needs& needs, const Picture& picture, const Span& t
     device.place(byRow, byPatch, tile.first, index);
   };
   Glance glance(device, tower, needs);
-  const Var out = tower.encode(pass, &picture.pixels[places_[tile.first] / image.patches() * image.bytes()], glance);
+  const uint8_t* pixels = &picture.pixels[places_[tile.first] / image.patches() * image.bytes()];
+  LayerWork work(tower.config().layers);
+  const Var out = tower.encode(pass, {pixels, pixels + image.bytes()}, glance, work);
   keep(tower.project(pass, out).value, embeddings);
   keep(needs.features ? out.value : Tensor(), features);
   keep(glance.saliency, saliency);
@@ -218,12 +203,17 @@ void Scene::recordDropped(const std::vector<bool>& leaving) {
 }
 
 std::vector<std::vector<int32_t>> Scene::fates() const {
+  std::vector<int32_t> places = owners_;
+  for (int32_t& owner : places) owner = owner < 0 ? -1 : places_[owner];
+  return byPlace(places, -2);
+}
+
+std::vector<std::vector<int32_t>> Scene::byPlace(const std::vector<int32_t>& values, int32_t absent) const {
   const ImageConfig& image = model.tower().config().image;
   std::vector<std::vector<int32_t>> all;
   for (const Span& span : spans_) {
-    auto& own = all.emplace_back(pictures_[all.size()].pixels.size() / image.bytes() * image.patches(), -2);
-    for (int patch = span.first; patch < span.first + span.count; ++patch)
-      own[places_[patch]] = owners_[patch] < 0 ? -1 : places_[owners_[patch]];
+    auto& own = all.emplace_back(pictures_[all.size()].pixels.size() / image.bytes() * image.patches(), absent);
+    for (int patch = span.first; patch < span.first + span.count; ++patch) own[places_[patch]] = values[patch];
   }
   return all;
 }

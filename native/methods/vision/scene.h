@@ -41,8 +41,6 @@ struct Arrangement {
 // those that are not in a layout do not count. Every tensor here is F32, with a row for each patch.
 class Scene {
  public:
-  static constexpr int kMostPatches = 1 << 14;
-
   // Checks the pictures, which must outlive it.
   Scene(const Reader& reader, std::vector<int32_t> tokens, const std::vector<Picture>& pictures);
 
@@ -65,6 +63,9 @@ class Scene {
   void recordDropped(const std::vector<bool>& leaving);
   std::vector<std::vector<int32_t>> fates() const;
 
+  // From a value for each patch to [tiles * N] for each picture, with `absent` for what no layout has.
+  std::vector<std::vector<int32_t>> byPlace(const std::vector<int32_t>& values, int32_t absent) const;
+
   const Pass& pass;
   Device& device;
   const Decoder& model;
@@ -76,6 +77,7 @@ class Scene {
   Tensor keys;  // the mean of the heads, at the last layer
   Tensor cue;
   Notes notes;
+  std::vector<int32_t> lastLayers;  // by patch, from a reducer that drops in stages
 
  private:
   void addPicture(const Picture& picture);

@@ -3,13 +3,31 @@
 #include <cmath>
 
 #include "model/cache_access.h"
+#include "model/ops/columns.h"
 #include "model/ops/selection.h"
 
 namespace skiplane {
 namespace {
 
+// AttentionInputs::ranges, or nothing unless the attention is causal.
+Tensor rangesOf(Device& device, const Rows& queries, const Rows& keys, const AttentionShape& shape) {
+  if (!shape.causal) return {};
+  std::vector<int32_t> ranges;
+  ranges.reserve(2 * static_cast<size_t>(queries.count()));
+  for (int segment = 0; segment < queries.segmentCount(); ++segment) {
+    const int32_t* given = &keys.positions()[keys.offset(segment)];
+    for (int row = queries.offset(segment), first = 0, end = 0; row < queries.offset(segment + 1); ++row) {
+      const int position = queries.positions()[row];
+      while (end < keys.length(segment) && given[end] <= position) ++end;
+      while (shape.window > 0 && first < end - 1 && given[first] < position - shape.window) ++first;
+      ranges.insert(ranges.end(), {first, end});
+    }
+  }
+  return device.upload(ranges, 2);
+}
+
 AttentionInputs inputsOf(const Tensor& queries, const Rows& queryRows, const Tensor& keyValues, const Rows& keyRows,
-                         const AttentionShape& shape, DropoutSite dropout) {
+                         const AttentionShape& shape, DropoutSite dropout, const Tensor& ranges = {}) {
   const int headWidth = queries.columns() / shape.heads;
   return {queries.view(),
           keysOf(keyValues),
@@ -17,14 +35,36 @@ AttentionInputs inputsOf(const Tensor& queries, const Rows& queryRows, const Ten
           queryRows.deviceSegments(),
           keyRows.deviceSegments(),
           shape.heads,
-          1.F / std::sqrt(static_cast<float>(headWidth)),
+          shape.scale > 0 ? shape.scale : 1.F / std::sqrt(static_cast<float>(headWidth)),
           dropout.on(queryRows),
-          shape.window,
-          shape.globalFirst};
+          shape.causal ? 0 : shape.window,
+          shape.globalFirst,
+          ranges.data<int32_t>()};
 }
 
-void rotate(Device& device, const View& values, const Rows& rows, const AttentionShape& shape, bool back) {
-  if (shape.rotary) device.run(Rotate{values, rows.devicePositions(), shape.rotary->covering(rows.positions()), back});
+// Of the first `columns`.
+Var normalizeHeads(const Pass& pass, const Var& input, int columns, const LayerNorm& layer) {
+  const int rest = input.value.columns() - columns;
+  const RowsPtr heads = Rows::ofLengths(pass.device, {input.rows->count() * (columns / layer.gain->info().columns)});
+  const Var apart = reshape(pass, rest == 0 ? input : takeColumns(pass, input, 0, columns), heads);
+  const Var normed = reshape(pass, norm(pass, apart, {}, nullptr, layer), input.rows);
+  return rest == 0 ? normed : joinColumns(pass, normed, takeColumns(pass, input, columns, rest));
+}
+
+// Gives the first `columns` their norm, if any, and turns them. Their gradient is turned back once it is whole.
+void prepareHeads(const Pass& pass, Var& heads, int columns, int headWidth, const AttentionShape& shape,
+                  const std::optional<LayerNorm>& norm) {
+  if (norm) heads = normalizeHeads(pass, heads, columns, *norm);
+  if (!shape.rotary) return;
+  const auto rotate = [=, table = shape.rotary](Device& device, const Tensor& values, const Rows& rows, bool back) {
+    device.run(Rotate{sliceColumns(values.view(), 0, columns), rows.devicePositions(),
+                      table->covering(rows.positions()), back, headWidth});
+  };
+  rotate(pass.device, heads.value, *heads.rows, false);
+  pass.record(heads, [rotate, node = heads.node()](Sweep& sweep, const Tensor& gradient) {
+    rotate(sweep.device(), gradient, sweep.narrow(node.rows), true);
+    sweep.add(node, gradient);
+  });
 }
 
 Var attendThroughCache(const Pass& pass, const Var& queries, const Var& keyValues, const AttentionShape& shape) {
@@ -77,31 +117,33 @@ void turn(Device& device, const View& heads, int headWidth, const AttentionShape
                     norm ? norm->gain->value().data<float>() : nullptr, norm ? norm->epsilon : 0});
 }
 
-Var attention(const Pass& pass, const Var& queries, const Var& allKeyValues, const AttentionShape& shape,
-              DropoutSite dropout, const KeyMask* mask) {
+Var attention(const Pass& pass, Var& queries, Var& allKeyValues, const AttentionShape& shape, DropoutSite dropout,
+              const KeyMask* mask) {
   if (pass.cache != nullptr) return attendThroughCache(pass, queries, allKeyValues, shape);
-  rotate(pass.device, queries.value.view(), *queries.rows, shape, false);
-  rotate(pass.device, keysOf(allKeyValues.value), *allKeyValues.rows, shape, false);
+  const int headWidth = queries.value.columns() / shape.heads;
+  prepareHeads(pass, queries, queries.value.columns(), headWidth, shape, shape.queryNorm);
+  prepareHeads(pass, allKeyValues, allKeyValues.value.columns() / 2, headWidth, shape, shape.keyNorm);
   const Var keyValues =
       mask == nullptr ? allKeyValues : selectRows(pass, allKeyValues, allKeyValues.rows->keepTokensOf(*mask->kept));
   Var out = pass.result(queries.rows, pass.device.matrixLike(queries.value));
   const Tensor logSums = pass.forBackward(out.value.rows(), shape.heads, DType::F32);
-  pass.device.run(Attention{inputsOf(queries.value, *queries.rows, keyValues.value, *keyValues.rows, shape, dropout),
-                            out.value.view(), logSums.data<float>()});
+  const Tensor ranges = rangesOf(pass.device, *queries.rows, *keyValues.rows, shape);
+  pass.device.run(
+      Attention{inputsOf(queries.value, *queries.rows, keyValues.value, *keyValues.rows, shape, dropout, ranges),
+                out.value.view(), logSums.data<float>()});
 
   pass.record(out, [=](Sweep& sweep, const Tensor& gradient) {
     const Tensor ownQueries = sweep.narrow(queries.value, queries.rows);
     const Tensor ownKeyValues = sweep.narrow(keyValues.value, keyValues.rows);
     const Tensor ownOut = sweep.narrow(out.value, queries.rows);
     const Tensor ownLogSums = sweep.narrow(logSums, queries.rows);
+    const Tensor ownRanges = ranges ? sweep.narrow(ranges, queries.rows) : Tensor();
     const Tensor queryGradient = sweep.device().matrixLike(ownQueries);
     const Tensor keyValueGradient = sweep.device().matrixLike(ownKeyValues);
-    sweep.device().run(AttentionBackward{
-        inputsOf(ownQueries, sweep.narrow(queries.rows), ownKeyValues, sweep.narrow(keyValues.rows), shape, dropout),
-        ownOut.view(), ownLogSums.data<float>(), gradient.view(), queryGradient.view(), keysOf(keyValueGradient),
-        valuesOf(keyValueGradient)});
-    rotate(sweep.device(), queryGradient.view(), sweep.narrow(queries.rows), shape, true);
-    rotate(sweep.device(), keysOf(keyValueGradient), sweep.narrow(keyValues.rows), shape, true);
+    sweep.device().run(AttentionBackward{inputsOf(ownQueries, sweep.narrow(queries.rows), ownKeyValues,
+                                                  sweep.narrow(keyValues.rows), shape, dropout, ownRanges),
+                                         ownOut.view(), ownLogSums.data<float>(), gradient.view(), queryGradient.view(),
+                                         keysOf(keyValueGradient), valuesOf(keyValueGradient)});
     sweep.add(queries, queryGradient);
     sweep.add(keyValues, keyValueGradient);
   });

@@ -12,10 +12,10 @@ struct AttentionShape {
   int heads = 0;
   int window = 0;  // as in AttentionInputs
   bool globalFirst = false;
-  std::shared_ptr<RotaryTable> rotary;  // null without rotary positions
-  int layer = 0;                        // from 1
-  float scale = 0;
-  // For a pass with a cache.
+  std::shared_ptr<RotaryTable> rotary;                // null without rotary positions
+  int layer = 0;                                      // from 1
+  float scale = 0;                                    // 0 for 1 / sqrt(the width of a head)
+  bool causal = false;                                // by position. The window then counts earlier positions
   std::optional<LayerNorm> queryNorm = std::nullopt;  // these two are for each head, before it turns
   std::optional<LayerNorm> keyNorm = std::nullopt;
 };
@@ -27,6 +27,7 @@ inline View valuesOf(const Tensor& keyValues) {
 }
 
 // One attention's operands, for a method to look at. The queries and keys have had their heads' norms, and have turned.
+// A gradient that is added to them is of these turned values.
 struct Attended {
   const AttentionShape& shape;
   Var queries;
@@ -49,9 +50,9 @@ struct KeyMask {
 };
 
 // keyValues holds each row's key and then its value. Both inputs cover the same sequences, by any of their rows.
-// With rotary positions, the queries and keys are turned in place. In a pass with a cache, the keys and values join
+// The queries and keys are left with their heads' norms, and turned. In a pass with a cache, the keys and values join
 // it, and each query sees those before it there.
-Var attention(const Pass& pass, const Var& queries, const Var& keyValues, const AttentionShape& shape,
-              DropoutSite dropout, const KeyMask* mask = nullptr);
+Var attention(const Pass& pass, Var& queries, Var& keyValues, const AttentionShape& shape, DropoutSite dropout,
+              const KeyMask* mask = nullptr);
 
 }  // namespace skiplane

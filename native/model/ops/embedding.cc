@@ -1,6 +1,7 @@
 #include "model/ops/embedding.h"
 
 #include <algorithm>
+#include <iterator>
 #include <numeric>
 
 namespace skiplane {
@@ -36,6 +37,37 @@ Gradient sumByEntry(Device& device, const Tensor& gradient, const std::vector<in
   return sums;
 }
 
+// Writes the gradient to `target`, which has a row for each of the ascending `entries`.
+void spreadOver(Device& device, const Gradient& gradient, const std::vector<int32_t>& entries,
+                const Sweep::Target& target) {
+  std::vector<int32_t> index(entries.size(), -1);
+  for (size_t row = 0; row < gradient.rows.size(); ++row)
+    index[std::lower_bound(entries.begin(), entries.end(), gradient.rows[row]) - entries.begin()] =
+        static_cast<int32_t>(row);
+  const Tensor deviceIndex = device.upload(index);
+  device.run(GatherRows{gradient.values.view(), deviceIndex.data<int32_t>(), nullptr, {}, target.previous, target.out});
+}
+
+void addTo(Sweep& sweep, Parameter& table, Gradient share) {
+  Device& device = sweep.device();
+  if (table.info().kind != ParameterKind::Embedding) {
+    std::vector<int32_t> all(table.info().rows);
+    std::iota(all.begin(), all.end(), 0);
+    return spreadOver(device, share, all, sweep.target(table));
+  }
+  Gradient& sum = sweep.gradients()[table.index()];
+  if (!sum.values) {
+    sum = std::move(share);
+    return;
+  }
+  Gradient both;
+  std::set_union(sum.rows.begin(), sum.rows.end(), share.rows.begin(), share.rows.end(), std::back_inserter(both.rows));
+  both.values = device.matrix(static_cast<int>(both.rows.size()), table.info().columns, DType::F32);
+  spreadOver(device, sum, both.rows, {both.values.view(), {}});
+  spreadOver(device, share, both.rows, {both.values.view(), both.values.view()});
+  sum = std::move(both);
+}
+
 }  // namespace
 
 Var embed(const Pass& pass, const RowsPtr& rows, std::vector<Lookup> lookups) {
@@ -50,12 +82,12 @@ Var embed(const Pass& pass, const RowsPtr& rows, std::vector<Lookup> lookups) {
   pass.device.run(forward);
 
   pass.record(out, [rows, lookups = std::move(lookups)](Sweep& sweep, const Tensor& gradient) {
-    if (!sweep.wantsParameters()) return;
     const std::vector<int32_t> ownRows = sweep.narrow(rows).indexIn(*rows);
     for (const Lookup& lookup : lookups) {
+      if (!sweep.wants(*lookup.table)) continue;
       std::vector<int32_t> entries(ownRows.size());
       for (size_t i = 0; i < ownRows.size(); ++i) entries[i] = lookup.indices[ownRows[i]];
-      sweep.gradients()[lookup.table->index()] = sumByEntry(sweep.device(), gradient, entries);
+      addTo(sweep, *lookup.table, sumByEntry(sweep.device(), gradient, entries));
     }
   });
   return out;

@@ -3,6 +3,35 @@
 namespace skiplane {
 namespace {
 
+void addWeightGradient(Sweep& sweep, Parameter& weight, const Tensor& outGradient, const Tensor& input) {
+  const Sweep::Target target = sweep.target(weight);
+  Matmul product;
+  product.form = MatmulForm::WeightGradient;
+  product.a = outGradient.view();
+  product.b = input.view();
+  product.out = target.out;
+  product.residual = target.previous;
+  sweep.device().run(product);
+}
+
+// Through the rank's few columns, so the whole matrix's gradient is never made.
+void addAdapterGradients(Sweep& sweep, const Adapter& adapter, const Tensor& outGradient, const Tensor& input) {
+  Device& device = sweep.device();
+  const auto narrowed = [&](MatmulForm form, const Tensor& wide, Parameter& factor) {
+    const Tensor weight = factor.valueAs(wide.type());
+    const Tensor out = device.matrix(wide.rows(), adapter.down->info().rows, wide.type());
+    Matmul product;
+    product.form = form;
+    product.a = wide.view();
+    product.b = weight.view();
+    product.out = out.view();
+    device.run(product);
+    return device.scaled(out, adapter.scale);
+  };
+  addWeightGradient(sweep, *adapter.up, outGradient, narrowed(MatmulForm::Forward, input, *adapter.down));
+  addWeightGradient(sweep, *adapter.down, narrowed(MatmulForm::InputGradient, outGradient, *adapter.up), input);
+}
+
 // One product of a forward pass, with what its gradients need.
 struct Applied {
   Linear layer;
@@ -11,28 +40,20 @@ struct Applied {
   Tensor weight;  // as it was then; absent in inference
 
   void toParameters(Sweep& sweep, const Tensor& outGradient) const {
-    Device& device = sweep.device();
-    if (layer.bias != nullptr) {
+    if (layer.bias != nullptr && sweep.wants(*layer.bias)) {
       const Sweep::Target biasGradient = sweep.target(*layer.bias);
-      device.run(SumColumns{outGradient.view(), static_cast<float*>(biasGradient.out.data),
-                            biasGradient.previous.data != nullptr});
+      sweep.device().run(SumColumns{outGradient.view(), static_cast<float*>(biasGradient.out.data),
+                                    biasGradient.previous.data != nullptr});
     }
-
-    const Tensor ownInput = sweep.narrow(input, rows);
-    const Sweep::Target weightGradient = sweep.target(*layer.weight);
-    Matmul toWeight;
-    toWeight.form = MatmulForm::WeightGradient;
-    toWeight.a = outGradient.view();
-    toWeight.b = ownInput.view();
-    toWeight.out = weightGradient.out;
-    toWeight.residual = weightGradient.previous;
-    device.run(toWeight);
+    if (sweep.wants(*layer.weight)) addWeightGradient(sweep, *layer.weight, outGradient, sweep.narrow(input, rows));
+    if (const auto& adapter = layer.weight->adapter)
+      addAdapterGradients(sweep, *adapter, outGradient, sweep.narrow(input, rows));
   }
 
   // Gives the weight and bias their gradients, and the input its own, times `multiplier`.
   void backward(Sweep& sweep, const Tensor& outGradient, const Sweep::Target& inputGradient,
                 const Tensor& multiplier = {}) const {
-    if (sweep.wantsParameters()) toParameters(sweep, outGradient);
+    toParameters(sweep, outGradient);
     if (inputGradient.out.data == nullptr) return;
     Matmul toInput;
     toInput.form = MatmulForm::InputGradient;
@@ -115,9 +136,16 @@ Linear::Linear(Parameters& parameters, const std::string& name, int inputs, int 
       bias(biased ? parameters.add({name + ".bias", ParameterKind::Vector, 1, outputs, isNew}) : nullptr) {}
 
 Var linear(const Pass& pass, const Var& input, const Linear& layer) {
-  Var out = resultOf(pass, input, layer);
-  pass.record(out, [applied = apply(pass, input, layer, out.value), from = input.node()](
-                       Sweep& sweep, const Tensor& gradient) { applied.backward(sweep, gradient, from); });
+  return linear(pass, input, layer, input.value.type());
+}
+
+Var linear(const Pass& pass, const Var& input, const Linear& layer, DType resultType) {
+  Var out = pass.result(input.rows, layer.weight->info().rows, resultType);
+  pass.record(
+      out, [applied = apply(pass, input, layer, out.value), from = input.node()](Sweep& sweep, const Tensor& gradient) {
+        const DType type = applied.input.type();
+        applied.backward(sweep, gradient.type() == type ? gradient : sweep.device().gather(gradient, {}, type), from);
+      });
   return out;
 }
 
@@ -133,12 +161,17 @@ Var activated(const Pass& pass, const Var& input, const Linear& layer, Activatio
   const Tensor slope = pass.device.matrixLike(ungated);
   const Applied applied = apply(pass, input, layer, ungated, activation, slope);
   if (gate != nullptr) out.value = multiplied(pass.device, ungated, factor.value);
-  pass.record(out, [=, from = input.node()](Sweep& sweep, Tensor gradient) {
-    if (factor.value) {
-      sweep.add(factor, multiplied(sweep.device(), gradient, sweep.narrow(ungated, from.rows)));
-      gradient = multiplied(sweep.device(), gradient, sweep.narrow(factor.value, from.rows));
-    }
-    applied.backward(sweep, multiplied(sweep.device(), gradient, sweep.narrow(slope, from.rows)), from);
+  pass.record(out, [=, from = input.node()](Sweep& sweep, const Tensor& gradient) {
+    const Tensor ownSlope = sweep.narrow(slope, from.rows);
+    if (!factor.value) return applied.backward(sweep, multiplied(sweep.device(), gradient, ownSlope), from);
+    const Tensor ownUngated = sweep.narrow(ungated, from.rows);
+    const Tensor ownFactor = sweep.narrow(factor.value, from.rows);
+    const Tensor factorGradient = sweep.device().matrixLike(gradient);
+    const Tensor innerGradient = sweep.device().matrixLike(gradient);
+    sweep.device().run(GateBackward{gradient.view(), ownUngated.view(), ownFactor.view(), ownSlope.view(),
+                                    factorGradient.view(), innerGradient.view()});
+    sweep.add(factor, factorGradient);
+    applied.backward(sweep, innerGradient, from);
   });
   return out;
 }

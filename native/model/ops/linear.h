@@ -16,6 +16,7 @@ struct Linear {
 
 // The result has the input's type. An F32 input is multiplied in f32, whatever the pass's precision.
 Var linear(const Pass& pass, const Var& input, const Linear& layer);
+Var linear(const Pass& pass, const Var& input, const Linear& layer, DType resultType);
 
 // activation(layer(input)) * gate. gate may be null.
 Var activated(const Pass& pass, const Var& input, const Linear& layer, Activation activation,

@@ -48,6 +48,7 @@ Var norm(const Pass& pass, const Var& input, DropoutSite before, const Var* resi
     backward.residualGradient = residualGradient.view();
     backward.gainGradient = static_cast<float*>(gainGradient.out.data);
     if (layer.bias != nullptr) backward.biasGradient = static_cast<float*>(sweep.target(*layer.bias).out.data);
+    backward.centres = layer.centres;
     backward.accumulate = gainGradient.previous.data != nullptr;
     sweep.device().run(backward);
     sweep.add(from, inputGradient);

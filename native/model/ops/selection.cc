@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <numeric>
 
+#include "model/ops/residual.h"
+
 namespace skiplane {
 namespace {
 
@@ -29,6 +31,25 @@ Var selectRows(const Pass& pass, const Var& input, const RowsPtr& rows, DType ty
   Var out = pass.result(rows, pass.device.gather(input.value, index, type));
   pass.record(out, [rows, from = input.node(), fromType = input.value.type()](Sweep& sweep, const Tensor& gradient) {
     spread(sweep, gradient, sweep.narrow(from.rows).indexIn(sweep.narrow(rows)), {}, from, fromType);
+  });
+  return out;
+}
+
+Var spliceRows(const Pass& pass, const Var& some, const Var& others, const RowsPtr& rows) {
+  const Var rest = selectRows(pass, others, rows);
+  return dropAndAdd(pass, selectRows(pass, some, rows), {}, &rest);
+}
+
+Var takeRows(const Pass& pass, const Var& input, const RowsPtr& rows, const std::vector<int32_t>& index) {
+  Tensor taken = pass.device.gather(input.value, pass.device.upload(index), input.value.type());
+  if (input.id < 0) return constant(rows, std::move(taken));
+  Var out = pass.result(rows, std::move(taken));
+  pass.record(out, [index, from = input.node()](Sweep& sweep, const Tensor& gradient) {
+    std::vector<int32_t> takers(from.rows->count(), -1);
+    for (int32_t row = 0; row < gradient.rows(); ++row) {
+      if (index[row] >= 0) takers[index[row]] = row;
+    }
+    spread(sweep, gradient, takers, {}, from, gradient.type());
   });
   return out;
 }
