@@ -2,8 +2,8 @@ import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { exits, Trainer, type TrainerOptions, type TrainingProgress } from "../ts/index.js";
-import { rateShare } from "../ts/training/plan.js";
 import { holdBackCount, shuffled } from "../ts/training/sampling.js";
+import { rateShare } from "../ts/training/steps.js";
 import { scratchFile, scratchFolder } from "./support/scratch.js";
 import { failure, openToy, savedBits, toyRows } from "./support/toy.js";
 

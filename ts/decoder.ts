@@ -20,9 +20,16 @@ import {
   searchOperations,
   searchOptionsSchema,
 } from "./decoder/vision/gsop/search.js";
+import {
+  type AnalysisOptions,
+  analyseLayers,
+  analysisOptionsSchema,
+  type LayerAnalysis,
+} from "./decoder/vision/hidivdrop/analysis.js";
 import { type ImageQuestion, questionsSchema } from "./decoder/vision/questions.js";
 import { SkiplaneError } from "./errors.js";
 import { runJob } from "./native.js";
+import { saveDecoder } from "./tuning/save.js";
 import { countSchema, pathSchema, signalSchema, validate } from "./validation.js";
 
 const signalOptionsSchema = z.strictObject({ signal: signalSchema.optional() });
@@ -143,6 +150,21 @@ export class Decoder {
       validate(pathSchema, folder, "folder"),
       checked,
     );
+  }
+
+  /** Measures what each layer does with the rows' images, and picks the layers of `reducers.hiDivDrop`. */
+  async analyseLayers(rows: readonly ImageQuestion[], options: AnalysisOptions = {}): Promise<LayerAnalysis> {
+    const checked = validate(analysisOptionsSchema, options, "options");
+    return analyseLayers(this.model, validate(questionsSchema, rows, "rows"), checked);
+  }
+
+  /** Writes a Hugging Face folder, with any adapters merged in. A folder that holds an earlier save is replaced whole. */
+  async save(folder: string, options: { signal?: AbortSignal } = {}): Promise<void> {
+    const [path, { signal }] = [
+      validate(pathSchema, folder, "folder"),
+      validate(signalOptionsSchema, options, "options"),
+    ];
+    await this.model.inTurn(() => saveDecoder(this.model, path, signal));
   }
 
   /** Frees the caches that earlier calls left for later prompts. */

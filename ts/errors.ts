@@ -27,6 +27,8 @@ export type WarningCode =
   | "FEW_CLASSES"
   | "LARGE_VALUES"
   | "CHECKPOINT"
+  | "SPLIT_CHATS"
+  | "NOT_FINITE"
   | "GPU_REFUSED"
   | "NO_KEY"
   | "DRIFT"

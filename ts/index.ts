@@ -1,4 +1,5 @@
 export type { AnytimeRule, CatScore, Grouping, Precision, ShortcutQuality, ShortcutVariant } from "../lib/addon.js";
+export type { Compressor } from "../lib/tuning.js";
 export type { AnytimeMetrics } from "./anytime/metrics.js";
 export type { CalibrationResult } from "./calibration/calibrate.js";
 export type { CalibrateOptions } from "./calibration/options.js";
@@ -13,6 +14,7 @@ export type { TextScores } from "./decoder/scoring.js";
 export type { ShortcutsResult } from "./decoder/shortcuts.js";
 export { drawTokens } from "./decoder/vision/drawing.js";
 export type { SearchOptions, SearchProgress, SearchResult } from "./decoder/vision/gsop/search.js";
+export type { AnalysisOptions, LayerAnalysis, LayerFindings } from "./decoder/vision/hidivdrop/analysis.js";
 export type { KvPack } from "./decoder/vision/packing.js";
 export type { ImageQuestion } from "./decoder/vision/questions.js";
 export type { PictureReport, VisionReport } from "./decoder/vision/report.js";
@@ -20,6 +22,9 @@ export type { Message, MessagePart } from "./decoder/vocabulary.js";
 export { Decoder } from "./decoder.js";
 export { type CheckedDevice, type CheckOptions, checkDevices } from "./devices/check.js";
 export { type Device, devices } from "./devices/list.js";
+export { type DistillResult, distill } from "./distill/distill.js";
+export type { DistillOptions, DistillProgress } from "./distill/options.js";
+export type { DistillRows } from "./distill/rows.js";
 export type { EatSettings } from "./eat/settings.js";
 export { type ErrorCode, SkiplaneError, type WarningCode, type WarningHandler } from "./errors.js";
 export type { EvaluateOptions, Evaluation } from "./inference/evaluate.js";
@@ -42,6 +47,7 @@ export type {
   DcpOptions,
   FastVOptions,
   GsopOptions,
+  HiDivDropOptions,
   PrepOptions,
   PruneSidOptions,
   RandomOptions,
@@ -52,3 +58,6 @@ export type { TrainerOptions, TrainingProgress } from "./training/options.js";
 export type { ScheduleName } from "./training/schedules.js";
 export { Trainer, type TrainingResult } from "./training/trainer.js";
 export { type ChatRow, type ChatRows, readChats } from "./tuning/chats.js";
+export type { Tune } from "./tuning/defaults.js";
+export type { TuningOptions, TuningProgress } from "./tuning/options.js";
+export type { TuningResult } from "./tuning/tune.js";

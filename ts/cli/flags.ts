@@ -45,9 +45,9 @@ const VISUAL_REDUCERS = `${VISUAL_NAMES.join(", ")} or off, the count or share o
 const VISUAL_REDUCE = "--reduce <name[:keep][,key=value...]>";
 
 /** `alsoImages` is for a command that takes a decoder too. */
-export function addReducerFlags(command: Command, alsoImages = false): Command {
+export function addReducerFlags(command: Command, alsoImages = false, visual = VISUAL_REDUCERS): Command {
   const [flag, text] = alsoImages
-    ? [VISUAL_REDUCE, `for a classifier: ${CLASSIFIER_REDUCERS}. For a decoder's images: ${VISUAL_REDUCERS}`]
+    ? [VISUAL_REDUCE, `for a classifier: ${CLASSIFIER_REDUCERS}. For a decoder's images: ${visual}`]
     : ["--reduce <name[:keep]>", CLASSIFIER_REDUCERS];
   return command
     .optionsGroup("Thinning the tokens:")
@@ -56,7 +56,7 @@ export function addReducerFlags(command: Command, alsoImages = false): Command {
 }
 
 export function visualReduceOption(): Option {
-  return new Option(VISUAL_REDUCE, `${VISUAL_REDUCERS} (default: off)`);
+  return new Option(VISUAL_REDUCE, `${VISUAL_REDUCERS} (default: as the model was trained, else off)`);
 }
 
 export function packingOption(): Option {
@@ -107,8 +107,11 @@ export function addDecoderFlags(command: Command): void {
     .optionsGroup("Speculation and context, for a decoder:")
     .option(
       "--speculate <name[:key=value,...]>",
-      "auto, off, lookup, linear-shortcuts; with a draft also chain, tree, adaedl, max-confidence, dynatree, and the lossy easd (default: auto)",
+      "auto, off, lookup, linear-shortcuts; with a draft also chain, tree, adaedl, max-confidence, dynatree, specvlm, and the lossy easd (default: auto)",
     )
-    .option("--draft <model>", "a smaller model with the same vocabulary, or a folder of shortcuts from `calibrate`")
+    .option(
+      "--draft <model>",
+      "a smaller model with the same vocabulary, or a folder: from `distill`, in EAGLE's layout, or of shortcuts from `calibrate`",
+    )
     .option("--context-length <n>", "the most tokens of a prompt and its answer (default: the model's)", parseNumber);
 }

@@ -25,7 +25,10 @@ export function depth(meanLayer: number, layers: number): string {
   return `${meanLayer.toFixed(2)} of ${layers}`;
 }
 
-export function describeRuntime({ device, instructionSet, threads }: Runtime, precision: string): string {
+export function describeRuntime(
+  { device, instructionSet, threads }: Pick<Runtime, "device" | "instructionSet" | "threads">,
+  precision: string,
+): string {
   return [device, instructionSet, ...(device === "cpu" ? [counted(threads, "thread")] : []), precision].join(", ");
 }
 

@@ -1,23 +1,25 @@
 import { Presets, SingleBar } from "cli-progress";
+import { codeOf, SkiplaneError } from "../errors.js";
+import { statIfPresent } from "../files/read.js";
 import type { TrainingProgress } from "../training/options.js";
+import type { TuningProgress } from "../tuning/options.js";
 
 /** Without a terminal, a line is written for each of this many parts of the run. */
 const PLAIN_LINES = 10;
 
-export interface ProgressDisplay {
-  /** For the trainer's option of the same name. */
-  onProgress(progress: TrainingProgress): void;
-  /** Ends the bar's line. Call it when training ends, however it ends. */
-  stop(): void;
-}
+type Progress = TrainingProgress | TuningProgress;
+
+const LAST_PHASES = { calibrating: "Calibrating the exits on the held-back rows", saving: "Saving the model" };
 
 function clock(seconds: number): string {
   const whole = Math.round(seconds);
   return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
 }
 
-function status({ epoch, epochs, loss, meanLayer, secondsLeft }: TrainingProgress): string {
-  return `epoch ${epoch}/${epochs}, loss ${loss.toFixed(3)}, depth ${meanLayer.toFixed(1)}, ${clock(secondsLeft)} left`;
+function status(progress: Progress): string {
+  const { epoch, epochs, loss, secondsLeft } = progress;
+  const depth = "meanLayer" in progress ? `, depth ${progress.meanLayer.toFixed(1)}` : "";
+  return `epoch ${epoch}/${epochs}, loss ${loss.toFixed(3)}${depth}, ${clock(secondsLeft)} left`;
 }
 
 type Update = (step: number, steps: number, status: string) => void;
@@ -54,15 +56,38 @@ export async function withProgress<Result>(unit: string, work: (update: Update) 
   return work(update).finally(stop);
 }
 
-export function trainingProgress(): ProgressDisplay {
+/** The first Ctrl-C aborts the work, which may then save; a second one ends the process at once. */
+export async function untilInterrupted<Result>(work: (signal: AbortSignal) => Promise<Result>): Promise<Result> {
+  const interruption = new AbortController();
+  const interrupt = (): void => interruption.abort();
+  process.once("SIGINT", interrupt).once("SIGTERM", interrupt);
+  try {
+    return await work(interruption.signal);
+  } finally {
+    process.off("SIGINT", interrupt).off("SIGTERM", interrupt);
+  }
+}
+
+/** Shows a training run's progress. An interruption stops it at the next step, and it then writes `checkpoint`. */
+export async function fitUntilInterrupted<Result>(
+  train: (options: { onProgress(progress: Progress): void; signal: AbortSignal }) => Promise<Result>,
+  checkpoint: string,
+): Promise<Result> {
   const { update, stop } = progressBar("step");
-  const onProgress = (progress: TrainingProgress): void => {
-    if (progress.phase === "calibrating") {
-      stop();
-      process.stderr.write("Calibrating the exits on the held-back rows\n");
-    } else {
+  const onProgress = (progress: Progress): void => {
+    if (progress.phase === "training") {
       update(progress.step, progress.steps, status(progress));
+    } else {
+      stop();
+      process.stderr.write(`${LAST_PHASES[progress.phase]}\n`);
     }
   };
-  return { onProgress, stop };
+  try {
+    return await untilInterrupted((signal) => train({ onProgress, signal }));
+  } catch (error) {
+    if (codeOf(error) !== "ABORTED" || !(await statIfPresent(checkpoint))) throw error;
+    throw new SkiplaneError("ABORTED", `Stopped. Run the same command with --resume to go on from ${checkpoint}.`);
+  } finally {
+    stop();
+  }
 }

@@ -5,10 +5,14 @@ import type { DecoderConfig, NativeDecoders } from "../../lib/decoding.js";
 import type { TowerConfig } from "../../lib/vision.js";
 import { type DeviceOptions, deviceOptionsSchema, openOnDevice } from "../devices/choice.js";
 import { emitWarning, SkiplaneError, throwIfAborted, type WarningHandler } from "../errors.js";
-import { runJob } from "../native.js";
+import { callNative, runJob } from "../native.js";
+import { Queue } from "../queue.js";
+import type { Reducer } from "../tokens/reducers.js";
 import { callbackSchema, countSchema } from "../validation.js";
+import type { HeldDraft } from "./draft/open.js";
 import { type Engine, takeEngine } from "./engines.js";
-import { openDecoderFiles } from "./files/open.js";
+import { type DecoderFiles, openDecoderFiles } from "./files/open.js";
+import { removePrivateFolder } from "./private-folders.js";
 import { Scheduler } from "./scheduler.js";
 import { Pictures } from "./vision/pictures.js";
 import type { Vocabulary } from "./vocabulary.js";
@@ -40,6 +44,8 @@ interface Parts {
   name: string;
   architecture: string;
   config: DecoderConfig;
+  /** Those that its weights came from. */
+  files: DecoderFiles;
   vocabulary: Vocabulary;
   runtime: Readonly<DecoderRuntime>;
   weightBytes: number;
@@ -48,62 +54,107 @@ interface Parts {
   tower?: TowerConfig;
   towerName?: string;
   pictures?: Pictures;
+  /** The one that it was trained with. */
+  reducer?: Reducer;
+}
+
+/** One set of weights in the engine. */
+interface Loaded {
+  /** The engine's name for it. */
+  number: number;
+  parts: Readonly<Parts>;
+  scheduler: Scheduler;
 }
 
 let modelsMade = 0;
 
+async function load(
+  { native }: Engine,
+  name: string,
+  files: DecoderFiles,
+  vocabulary: Vocabulary,
+  { signal, precision = "auto", contextLength = Infinity, onWarning: warn = emitWarning }: DecoderOptions,
+): Promise<Loaded> {
+  const { architecture, sight, reducer } = files;
+  const config = { ...files.config, positions: Math.min(files.config.positions, contextLength) };
+  // A tokenizer may list a few tokens that the model lacks, such as Gemma's for images.
+  const tokens = Math.min(vocabulary.size, config.vocabulary);
+  const tower = sight && { config: sight.tower, tensors: sight.tensors };
+  const number = modelsMade++;
+  const { weightBytes } = await runJob(
+    () => native.load(number, config, files.tensors, { precision, tokens, tower }),
+    signal,
+  );
+  const { device, instructionSet, threads } = callNative(() => native.runtime());
+  const parts = {
+    name,
+    architecture,
+    config,
+    files,
+    vocabulary,
+    runtime: Object.freeze({ device, instructionSet, threads, precision }),
+    weightBytes,
+    warn,
+    reducer,
+    tower: sight?.tower,
+    towerName: sight?.towerName,
+    pictures: sight && new Pictures(sight.imageToken, sight.framing),
+  };
+  return { number, parts, scheduler: new Scheduler(native, number) };
+}
+
 /** The state behind a `Decoder`. */
 export class DecoderModel {
-  readonly scheduler: Scheduler;
   /** Which shortcuts the engine holds for it. */
   shortcutsKey = "";
+  heldDraft?: HeldDraft;
   private disposed = false;
+  private readonly queue = new Queue();
+  /** Earlier weights, on which calls are still running. */
+  private readonly retiring = new Set<Loaded>();
 
   private constructor(
     private readonly engine: Engine,
-    /** The engine's name for it. */
-    readonly number: number,
-    readonly parts: Readonly<Parts>,
-  ) {
-    this.scheduler = new Scheduler(engine.native, number);
-  }
+    private loaded: Loaded,
+  ) {}
 
   static async open(path: string, options: DecoderOptions): Promise<DecoderModel> {
-    const { signal, precision = "auto", onWarning: warn = emitWarning } = options;
-    throwIfAborted(signal);
-    const files = await openDecoderFiles(path, signal);
-    const config = { ...files.config, positions: Math.min(files.config.positions, options.contextLength ?? Infinity) };
+    throwIfAborted(options.signal);
+    const files = await openDecoderFiles(path, options.signal);
     const vocabulary = await files.openVocabulary();
-    // A tokenizer may list a few tokens that the model lacks, such as Gemma's for images.
-    const tokens = Math.min(vocabulary.size, config.vocabulary);
-    const engine = await openOnDevice(options, warn, takeEngine);
-    const number = modelsMade++;
+    const engine = await openOnDevice(options, options.onWarning ?? emitWarning, takeEngine);
     try {
-      const { native } = engine;
-      const { architecture, sight } = files;
-      const tower = sight && { config: sight.tower, tensors: sight.tensors };
-      const { weightBytes } = await runJob(
-        () => native.load(number, config, files.tensors, { precision, tokens, tower }),
-        signal,
-      );
-      const { device, instructionSet, threads } = native.runtime();
-      const runtime = Object.freeze({ device, instructionSet, threads, precision });
-      return new DecoderModel(engine, number, {
-        name: basename(path),
-        architecture,
-        config,
-        vocabulary,
-        runtime,
-        weightBytes,
-        warn,
-        tower: sight?.tower,
-        towerName: sight?.towerName,
-        pictures: sight && new Pictures(sight.imageToken, sight.framing),
-      });
+      return new DecoderModel(engine, await load(engine, basename(path), files, vocabulary, options));
     } catch (error) {
       engine.release();
       throw error;
     }
+  }
+
+  /** Takes the weights that training wrote to `folder`. Calls that are running end on the earlier ones. */
+  async reopen(folder: string): Promise<void> {
+    const { name, runtime, config, warn } = this.parts;
+    const files = await openDecoderFiles(folder);
+    const options = { precision: runtime.precision, contextLength: config.positions, onWarning: warn };
+    const next = await load(this.engine, name, files, await files.openVocabulary(), options);
+    if (this.disposed) this.unload(next);
+    this.checkOpen();
+    const earlier = this.loaded;
+    [this.loaded, this.shortcutsKey, this.heldDraft] = [next, "", undefined];
+    this.retiring.add(earlier);
+    earlier.scheduler.retire(() => this.retiring.delete(earlier) && this.unload(earlier));
+  }
+
+  get number(): number {
+    return this.loaded.number;
+  }
+
+  get parts(): Readonly<Parts> {
+    return this.loaded.parts;
+  }
+
+  get scheduler(): Scheduler {
+    return this.loaded.scheduler;
   }
 
   get native(): NativeDecoders {
@@ -111,18 +162,37 @@ export class DecoderModel {
     return this.engine.native;
   }
 
+  /** The ids below this are in both the vocabulary and the model. */
+  get tokens(): number {
+    return Math.min(this.parts.vocabulary.size, this.parts.config.vocabulary);
+  }
+
   checkOpen(): void {
     if (this.disposed) throw disposedError();
+  }
+
+  /** Runs the calls that replace the weights, or need their files to stay, one after another. */
+  inTurn<T>(work: () => Promise<T>): Promise<T> {
+    return this.queue.inTurn(() => {
+      this.checkOpen();
+      return work();
+    });
   }
 
   dispose(): void {
     if (this.disposed) return;
     this.disposed = true;
-    this.scheduler.fail(disposedError());
-    this.parts.pictures?.forget();
-    // If this was the engine's last model, the job is dropped with the engine.
-    runJob(() => this.engine.native.unload(this.number)).catch(() => {});
+    for (const loaded of [...this.retiring, this.loaded]) this.unload(loaded);
+    this.retiring.clear();
     this.engine.release();
+  }
+
+  private unload({ number, parts, scheduler }: Loaded): void {
+    scheduler.fail(disposedError());
+    parts.pictures?.forget();
+    // If this was the engine's last model, the job is dropped with the engine.
+    runJob(() => this.engine.native.unload(number)).catch(() => {});
+    removePrivateFolder(parts.files.path);
   }
 }
 

@@ -20,6 +20,7 @@ export class Scheduler {
   private readonly running = new Map<number, Inbox>();
   private nextNumber = 0;
   private steps = 0;
+  private onIdle?: () => void;
 
   constructor(
     private readonly native: NativeDecoders,
@@ -73,6 +74,12 @@ export class Scheduler {
     }
   }
 
+  /** For one that gets no further sequence: calls `then` once those that it has have ended. */
+  retire(then: () => void): void {
+    this.onIdle = then;
+    this.keepStepping();
+  }
+
   fail(error: unknown, numbers: readonly number[] = [...this.running.keys()]): void {
     for (const number of numbers) {
       const inbox = this.running.get(number);
@@ -84,6 +91,7 @@ export class Scheduler {
   }
 
   private keepStepping(): void {
+    if (this.steps === 0 && this.running.size === 0) this.onIdle?.();
     for (; this.steps < MOST_STEPS && this.running.size > 0; this.steps++) {
       // Those that start later are behind this step in the queue, and outlive its failure.
       const members = [...this.running.keys()];

@@ -3,7 +3,7 @@ import { dirname, join } from "node:path";
 import { withFileErrors } from "../errors.js";
 import { ifPresent } from "./read.js";
 
-export type Contents = string | AsyncIterable<Uint8Array>;
+export type Contents = string | Uint8Array | AsyncIterable<Uint8Array>;
 
 const STAGING_PREFIX = ".skiplane-staging-";
 const COMMITTED = ".skiplane-committed";

@@ -52,6 +52,11 @@ export function elementCount(shape: readonly number[]): number {
   return shape.reduce((count, size) => count * size, 1);
 }
 
+/** A view. */
+export function floatBytes(values: Float32Array): Uint8Array {
+  return new Uint8Array(values.buffer, values.byteOffset, values.byteLength);
+}
+
 function damaged(path: string, problem: string): SkiplaneError {
   return new SkiplaneError("INVALID_MODEL", `${path} is not a whole safetensors file: ${problem}. Get a fresh copy.`);
 }

@@ -5,6 +5,7 @@ import { anytimeRuleSchema } from "../anytime/rule.js";
 import { type Calibration, calibrationSchema } from "../calibration/methods.js";
 import { type Columns, columnsSchema } from "../data/rows.js";
 import { type EatSettings, eatSchema } from "../eat/settings.js";
+import { SkiplaneError } from "../errors.js";
 import { readJsonIfPresent } from "../files/read.js";
 import { type Strength, strengthSchema } from "../robustness/attack.js";
 import { type Reducer, reducerSchema } from "../tokens/reducers.js";
@@ -12,7 +13,7 @@ import { checkFormat, countSchema, validate } from "../validation.js";
 
 export const MANIFEST_FILE = "skiplane.json";
 
-const FORMAT = "skiplane-classifier";
+export const [CLASSIFIER_FORMAT, DECODER_FORMAT] = ["skiplane-classifier", "skiplane-decoder"];
 /** Rises whenever an older release would misread the folder. Keys that it may safely ignore need no new version. */
 const VERSION = 3;
 
@@ -69,7 +70,12 @@ export async function readManifest(folder: string): Promise<Manifest | undefined
   const path = join(folder, MANIFEST_FILE);
   const stored = await readJsonIfPresent(path);
   if (stored === undefined) return undefined;
-  checkFormat(stored, FORMAT, VERSION, path);
+  if (Object(stored).format === DECODER_FORMAT)
+    throw new SkiplaneError(
+      "UNSUPPORTED_MODEL",
+      `${folder} holds a decoder. Use Decoder.load, or \`skiplane generate\`.`,
+    );
+  checkFormat(stored, CLASSIFIER_FORMAT, VERSION, path);
   return validate(manifestSchema, stored, path, "INVALID_MODEL");
 }
 
@@ -84,7 +90,7 @@ export function storedManifest(manifest: Manifest): object {
   const untrained = (["hasExits", "hasTrainedHead"] as const).filter((key) => manifest[key] === false);
   const flags = Object.fromEntries(untrained.map((key) => [key, false]));
   return {
-    format: FORMAT,
+    format: CLASSIFIER_FORMAT,
     version: oldestVersionFor(manifest),
     labels: maskedWords ? [] : labels,
     maxLength,

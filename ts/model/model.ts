@@ -3,6 +3,7 @@ import type { Calibration } from "../calibration/methods.js";
 import type { Columns, Input } from "../data/rows.js";
 import type { EatSettings } from "../eat/settings.js";
 import { SkiplaneError, throwIfAborted, type WarningCode, type WarningHandler } from "../errors.js";
+import { Queue } from "../queue.js";
 import type { Strength } from "../robustness/attack.js";
 import type { Reducer } from "../tokens/reducers.js";
 import { counted, grouped } from "../wording.js";
@@ -49,7 +50,7 @@ export class Model implements Manifest {
   readonly fitted: Set<FittedGroup>;
 
   private disposed = false;
-  private queue: Promise<unknown> = Promise.resolve();
+  private readonly queue = new Queue();
   private readonly warned = new Set<string>();
 
   constructor(
@@ -136,12 +137,10 @@ export class Model implements Manifest {
 
   /** Runs the calls that change the weights, or need them to stay still, one after another. */
   inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.queue.then(() => {
+    return this.queue.inTurn(() => {
       this.checkOpen();
       return work();
     });
-    this.queue = result.catch(() => {});
-    return result;
   }
 
   checkOpen(): void {

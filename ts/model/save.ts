@@ -1,16 +1,16 @@
 import { constants } from "node:fs";
 import { access, readdir } from "node:fs/promises";
-import { dirname, resolve } from "node:path";
+import { dirname, join, resolve } from "node:path";
 import type { TensorInfo } from "../../lib/addon.js";
 import { SkiplaneError, withFileErrors } from "../errors.js";
 import { type Contents, finishReplacement, isStaging, partialPath, replaceFiles } from "../files/atomic.js";
-import { ifPresent, statIfPresent } from "../files/read.js";
+import { ifPresent, readJsonIfPresent, statIfPresent } from "../files/read.js";
 import { serializeSafetensors } from "../files/safetensors.js";
 import { showList } from "../wording.js";
 import { CONFIG_FILE, savedConfig } from "./config.js";
 import { PREPROCESSOR_FILES } from "./inputs.js";
 import { savedRegions } from "./layout.js";
-import { MANIFEST_FILE, readManifest, storedManifest } from "./manifest.js";
+import { CLASSIFIER_FORMAT, DECODER_FORMAT, MANIFEST_FILE, readManifest, storedManifest } from "./manifest.js";
 import type { Model } from "./model.js";
 import { download } from "./transfer.js";
 import { EXTRA_WEIGHTS_FILE, inGroups, isExtra, WEIGHTS_FILE } from "./weights.js";
@@ -29,8 +29,12 @@ export async function checkWritable(folder: string): Promise<void> {
   await withFileErrors(`write to ${folder}`, () => access(existing, constants.W_OK));
 }
 
-/** A model may go to a new folder, an empty one, or one that holds a Skiplane model. */
-export async function checkOutputFolder(folder: string): Promise<void> {
+/** A model may go to a new folder, an empty one, or one that holds a Skiplane model of its kind, whose manifest `read` takes. */
+export async function checkOutputFolder(
+  folder: string,
+  format = CLASSIFIER_FORMAT,
+  read: (folder: string) => Promise<object | undefined> = readManifest,
+): Promise<void> {
   const refuse = (found: string): SkiplaneError =>
     new SkiplaneError(
       "OUTPUT_EXISTS",
@@ -40,10 +44,13 @@ export async function checkOutputFolder(folder: string): Promise<void> {
   await checkWritable(folder);
   await finishReplacement(folder);
   const entries = ((await ifPresent(folder, (path) => readdir(path))) ?? []).filter((entry) => !isLeftover(entry));
-  if (entries.length > 0 && !(await readManifest(folder))) throw refuse(`it holds ${showList(entries, 3)}`);
+  const stored = Object(await readJsonIfPresent(join(folder, MANIFEST_FILE))).format;
+  if (stored !== format && [CLASSIFIER_FORMAT, DECODER_FORMAT].includes(stored))
+    throw refuse(`it holds another kind, a ${stored.replace("skiplane-", "")}`);
+  if (entries.length > 0 && !(await read(folder))) throw refuse(`it holds ${showList(entries, 3)}`);
 }
 
-function prettyJson(value: object): string {
+export function prettyJson(value: object): string {
   return `${JSON.stringify(value, null, 2)}\n`;
 }
 

@@ -1,6 +1,6 @@
 import type { NativeClassifier, Slot, TensorInfo } from "../../lib/addon.js";
 import { SkiplaneError } from "../errors.js";
-import { ELEMENT_BYTES, elementCount, PIECE_BYTES, type TensorStream } from "../files/safetensors.js";
+import { ELEMENT_BYTES, elementCount, floatBytes, PIECE_BYTES, type TensorStream } from "../files/safetensors.js";
 import { runJob } from "../native.js";
 
 /** Consecutive elements of an engine tensor. */
@@ -71,7 +71,7 @@ export function download(native: NativeClassifier, { slot, shape, spans }: Regio
           () => native.read(tensor, slot, offset + done, Math.min(step, count - done)),
           signal,
         );
-        yield new Uint8Array(values.buffer, values.byteOffset, values.byteLength);
+        yield floatBytes(values);
       }
     }
   }

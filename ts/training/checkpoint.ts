@@ -2,60 +2,56 @@ import { rm } from "node:fs/promises";
 import { dirname } from "node:path";
 import { isDeepStrictEqual } from "node:util";
 import * as z from "zod";
-import type { Slot } from "../../lib/addon.js";
+import type { Slot, TensorInfo } from "../../lib/addon.js";
 import { codeOf, messageOf, SkiplaneError, withFileErrors } from "../errors.js";
 import { partialPath, replaceFile } from "../files/atomic.js";
 import { parseJson, statIfPresent } from "../files/read.js";
 import { openSafetensors, serializeSafetensors, type TensorStream } from "../files/safetensors.js";
-import type { Model } from "../model/model.js";
 import { checkWritable } from "../model/save.js";
-import { download, type Region, upload, wholeTensor } from "../model/transfer.js";
-import { runJob } from "../native.js";
 import { checkFormat, validate } from "../validation.js";
-import type { Plan } from "./plan.js";
+import type { StepPlan } from "./steps.js";
 
 const FORMAT = "skiplane-checkpoint";
 const VERSION = 1;
 
-const positionSchema = z.object({
-  /** Steps done. */
-  step: z.int().min(0),
-  /** Sums over rows: of the exit layer in the whole run, and of the exit layer and the loss in the latest epoch. */
-  layerSum: z.number(),
-  epochLayerSum: z.number(),
-  epochLossSum: z.number(),
-});
-
-export type Position = z.infer<typeof positionSchema>;
-
 const stateSchema = z.object({
   fingerprint: z.string(),
   settings: z.record(z.string(), z.unknown()),
-  position: positionSchema,
   counters: z.array(z.int32()),
 });
 
-export interface StoredRun extends z.infer<typeof stateSchema> {
+export interface StoredRun<Position = { step: number }> extends z.infer<typeof stateSchema> {
   path: string;
+  position: Position;
   tensors: Map<string, TensorStream>;
 }
 
-function regionsOf(model: Model, plan: Plan): [string, Region][] {
+/** What a run changes in the engine. `origin` names a stored tensor in errors. */
+export interface TrainedState {
+  tensors: readonly TensorInfo[];
+  download(tensor: TensorInfo, slot: Slot): TensorStream;
+  upload(tensor: TensorInfo, slot: Slot, stored: TensorStream, origin: string): Promise<void>;
+  readCounters(): Promise<Int32Array>;
+  writeCounters(counters: Int32Array): Promise<void>;
+}
+
+function entriesOf({ tensors }: TrainedState, plan: StepPlan): { name: string; tensor: TensorInfo; slot: Slot }[] {
   const slots: Slot[] = plan.settings.optimizer === "adamw" ? ["value", "mean", "variance"] : ["value"];
-  return slots.flatMap((slot) =>
-    model.tensors.map((tensor): [string, Region] => [`${slot}/${tensor.name}`, wholeTensor(tensor, slot)]),
-  );
+  return slots.flatMap((slot) => tensors.map((tensor) => ({ name: `${slot}/${tensor.name}`, tensor, slot })));
 }
 
 /** The run stored at `path`, if any. Fails on any other file, which training would overwrite. */
-export async function findCheckpoint(path: string): Promise<StoredRun | undefined> {
+export async function findCheckpoint<Position>(
+  path: string,
+  position: z.ZodType<Position>,
+): Promise<StoredRun<Position> | undefined> {
   await checkWritable(dirname(path));
   if (!(await statIfPresent(path))) return undefined;
   try {
     const { tensors, metadata } = await openSafetensors(path);
     const state = parseJson(metadata.skiplane ?? "{}", path);
     checkFormat(state, FORMAT, VERSION, path);
-    return { ...validate(stateSchema, state, path, "INVALID_MODEL"), path, tensors };
+    return { ...validate(stateSchema.extend({ position }), state, path, "INVALID_MODEL"), path, tensors };
   } catch (error) {
     if (codeOf(error) !== "INVALID_MODEL") throw error;
     throw new SkiplaneError(
@@ -68,7 +64,7 @@ export async function findCheckpoint(path: string): Promise<StoredRun | undefine
 }
 
 /** Fails unless continuing `stored` under `plan` is the same run. */
-export function checkSameRun(stored: StoredRun, plan: Plan): void {
+export function checkSameRun(stored: StoredRun, plan: StepPlan): void {
   const mismatch = (difference: string): SkiplaneError =>
     new SkiplaneError(
       "CHECKPOINT_MISMATCH",
@@ -83,21 +79,26 @@ export function checkSameRun(stored: StoredRun, plan: Plan): void {
   }
 }
 
-export async function restoreCheckpoint(stored: StoredRun, model: Model, plan: Plan): Promise<void> {
-  for (const [name, region] of regionsOf(model, plan)) {
-    const tensor = stored.tensors.get(name);
-    if (!tensor) throw new SkiplaneError("INVALID_MODEL", `${stored.path} lacks ${name}. Start without resuming.`);
-    await upload(model.native, region, tensor, `${name} in ${stored.path}`);
+export async function restoreCheckpoint(stored: StoredRun, state: TrainedState, plan: StepPlan): Promise<void> {
+  for (const { name, tensor, slot } of entriesOf(state, plan)) {
+    const found = stored.tensors.get(name);
+    if (!found) throw new SkiplaneError("INVALID_MODEL", `${stored.path} lacks ${name}. Start without resuming.`);
+    await state.upload(tensor, slot, found, `${name} in ${stored.path}`);
   }
-  await runJob(() => model.native.writeCounters(Int32Array.from(stored.counters)));
+  await state.writeCounters(Int32Array.from(stored.counters));
 }
 
 /** No step may be running or queued. */
-export async function writeCheckpoint(path: string, model: Model, plan: Plan, position: Position): Promise<void> {
-  const counters = [...(await runJob(() => model.native.readCounters()))];
+export async function writeCheckpoint(
+  path: string,
+  state: TrainedState,
+  plan: StepPlan,
+  position: object,
+): Promise<void> {
+  const counters = [...(await state.readCounters())];
   const { fingerprint, settings } = plan;
   const skiplane = JSON.stringify({ format: FORMAT, version: VERSION, fingerprint, settings, position, counters });
-  const tensors = new Map(regionsOf(model, plan).map(([name, region]) => [name, download(model.native, region)]));
+  const tensors = new Map(entriesOf(state, plan).map(({ name, tensor, slot }) => [name, state.download(tensor, slot)]));
   await replaceFile(path, serializeSafetensors({ tensors, metadata: { skiplane } }));
 }
 

@@ -5,42 +5,20 @@ import { Classifier } from "../classifier.js";
 import { type EatSettings, eatSchema } from "../eat/settings.js";
 import { SkiplaneError } from "../errors.js";
 import { type NeoKdOptions, neoKdSchema } from "../robustness/neo-kd.js";
-import {
-  agreementSchema,
-  callbackSchema,
-  countSchema,
-  pathSchema,
-  seedSchema,
-  signalSchema,
-  validate,
-} from "../validation.js";
+import { agreementSchema, callbackSchema, countSchema, validate } from "../validation.js";
 import { DEFAULTS } from "./defaults.js";
 import { SCHEDULES, type ScheduleName } from "./schedules.js";
+import { checkResuming, type StepOptions, type StepProgress, stepOptionsSchema } from "./step-options.js";
 
-export interface TrainingProgress {
+export interface TrainingProgress extends StepProgress {
   /** "calibrating" is reported once, after the last step. */
   phase: "training" | "calibrating";
-  /** Batches done, of `steps`. */
-  step: number;
-  steps: number;
-  /** Counted from 1. */
-  epoch: number;
-  epochs: number;
-  /** Means over the epoch so far. */
-  loss: number;
+  /** The mean over the epoch so far. */
   meanLayer: number;
-  /** Since `fit` began. */
-  seconds: number;
-  /** An estimate for the steps that are left. */
-  secondsLeft: number;
 }
 
-export interface TrainerOptions {
-  /** The default depends on the number of rows and classes. */
-  epochs?: number;
-  /** The peak rate. The default depends on the model's width. */
-  learningRate?: number;
-  batchSize?: number;
+/** For a classifier. */
+export interface TrainerOptions extends StepOptions {
   /** Default: "adaptive"; for regression "joint", the only one that suits it. */
   schedule?: ScheduleName;
   /** For "flame": a row leaves once this many heads in a row agree. */
@@ -53,51 +31,27 @@ export interface TrainerOptions {
   teacher?: Classifier;
   /** Which rows share a backward sweep and an optimiser step. The default depends on the schedule. */
   grouping?: Grouping;
-  optimizer?: "adamw" | "sgd";
-  weightDecay?: number;
-  /** The largest gradient norm; 0 for no clipping. */
-  clipNorm?: number;
-  /** The share of the steps over which the rate rises, before it falls linearly. */
-  warmup?: number;
   /** The rows kept out of training to calibrate on: a share below 1, or a count. 0 skips calibration. */
   holdBack?: number;
   /** How often the early answer must equal the full-depth one. Default: 0.99. */
   agreement?: number;
-  /** Default: the model's seed. */
-  seed?: number;
-  /** A file that keeps the run's state: written on abort and every few minutes, and removed at the end. */
-  checkpoint?: string;
-  /** Continues from `checkpoint` if it exists. */
-  resume?: boolean;
   onProgress?: (progress: TrainingProgress) => void;
-  signal?: AbortSignal;
 }
 
-const optionsSchema = z.strictObject({
-  epochs: countSchema.max(10_000).optional(),
-  learningRate: z.number().positive().optional(),
-  batchSize: countSchema.default(DEFAULTS.batchSize),
+const optionsSchema = stepOptionsSchema.extend({
   schedule: z.enum(Object.keys(SCHEDULES) as ScheduleName[]).optional(),
   patience: countSchema.optional(),
   eat: eatSchema.partial().optional(),
   neoKd: neoKdSchema.optional(),
   teacher: z.custom<Classifier>((value) => value instanceof Classifier, "expected a Classifier").optional(),
   grouping: z.enum(["exit", "full", "random", "binary", "distant", "close", "fused"]).optional(),
-  optimizer: z.enum(["adamw", "sgd"]).default(DEFAULTS.optimizer),
-  weightDecay: z.number().min(0).default(DEFAULTS.weightDecay),
-  clipNorm: z.number().min(0).default(DEFAULTS.clipNorm),
-  warmup: z.number().min(0).max(1).default(DEFAULTS.warmup),
   holdBack: z
     .number()
     .min(0)
     .refine((value) => value < 1 || Number.isInteger(value), "expected a share below 1 or a whole number of rows")
     .optional(),
   agreement: agreementSchema.default(DEFAULT_AGREEMENT),
-  seed: seedSchema.optional(),
-  checkpoint: pathSchema.optional(),
-  resume: z.boolean().default(false),
   onProgress: callbackSchema<(progress: TrainingProgress) => void>().optional(),
-  signal: signalSchema.optional(),
 });
 
 export type CheckedOptions = z.infer<typeof optionsSchema>;
@@ -129,8 +83,6 @@ export function checkTrainerOptions(given: TrainerOptions): CheckedOptions {
       'The schedule "neo-kd" takes no other teacher, and no grouping but "full".',
     );
   }
-  if (options.resume && options.checkpoint === undefined) {
-    throw new SkiplaneError("INVALID_ARGUMENT", "`resume` needs a file to resume from. Pass it as `checkpoint`.");
-  }
+  checkResuming(options);
   return options;
 }

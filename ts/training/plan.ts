@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import type { Grouping, LossOptions, OptimizerOptions } from "../../lib/addon.js";
+import type { Grouping, LossOptions } from "../../lib/addon.js";
 import { checkFittingRows } from "../calibration/fit.js";
 import type { Row } from "../data/rows.js";
 import { chooseEat } from "../eat/settings.js";
@@ -15,33 +15,25 @@ import { checkTrainingLabels } from "./labels.js";
 import type { CheckedOptions } from "./options.js";
 import { holdBackCount, shuffled } from "./sampling.js";
 import { SCHEDULES, type Schedule } from "./schedules.js";
+import { planSteps, type StepPlan, type StepSettings } from "./steps.js";
 import { Teaching } from "./teacher.js";
 
-/** Everything but the data and the starting weights that decides a run's bits. Flat, so a difference has a name. */
 export interface Settings
-  extends Omit<LossOptions, "step" | "pruningShare" | "distillation" | "neoKd">,
-    Pick<Schedule, "eat" | "anytime" | "neoKd">,
-    Omit<OptimizerOptions, "name"> {
-  optimizer: OptimizerOptions["name"];
+  extends StepSettings,
+    Omit<LossOptions, "step" | "pruningShare" | "distillation" | "neoKd">,
+    Pick<Schedule, "eat" | "anytime" | "neoKd"> {
   grouping: Grouping;
-  epochs: number;
-  batchSize: number;
-  warmup: number;
   holdBack: number;
   maxLength: number;
   reducer?: Reducer;
 }
 
-export interface Plan {
-  settings: Settings;
+/** Its fingerprint is of the model's shape, its labels and the examples. */
+export interface Plan extends StepPlan<Settings> {
   examples: Examples;
   teaching?: Teaching;
   trainedOn: Row[];
   heldBack: Row[];
-  stepsPerEpoch: number;
-  steps: number;
-  /** Of the model's shape, its labels and the examples. */
-  fingerprint: string;
 }
 
 function chooseSchedule(model: Model, { schedule, patience, eat: changes, neoKd: given }: CheckedOptions): Schedule {
@@ -114,21 +106,5 @@ export async function planTraining(model: Model, rows: readonly Row[], options: 
   // A held-back image that cannot be read must fail now, not after the training.
   if (model.takesImages) for await (const _ of model.batches(heldBack, options.signal));
   throwIfAborted(options.signal);
-  const stepsPerEpoch = Math.ceil(examples.length / settings.batchSize);
-  return {
-    settings,
-    examples,
-    teaching,
-    trainedOn,
-    heldBack,
-    stepsPerEpoch,
-    steps: stepsPerEpoch * settings.epochs,
-    fingerprint: hash.digest("hex"),
-  };
-}
-
-/** The share of the peak rate at a step, counted from 0: a linear rise, then a linear fall. No step gets 0. */
-export function rateShare(step: number, steps: number, warmup: number): number {
-  const rising = Math.round(warmup * steps);
-  return step < rising ? (step + 1) / rising : (steps - step) / (steps - rising);
+  return { ...planSteps(settings, examples.length, hash.digest("hex")), examples, teaching, trainedOn, heldBack };
 }

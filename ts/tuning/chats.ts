@@ -6,6 +6,7 @@ import { openSource, type Source } from "../data/source.js";
 import { messagesSchema } from "../decoder/options.js";
 import type { Message } from "../decoder/vocabulary.js";
 import { messageOf, SkiplaneError } from "../errors.js";
+import { statIfPresent } from "../files/read.js";
 import { pathSchema, validate } from "../validation.js";
 import { show } from "../wording.js";
 import { chatOfRecord } from "./chat-forms.js";
@@ -87,6 +88,16 @@ async function* jsonArray(source: Source): Records {
     throw new SkiplaneError("INVALID_DATA", `${problem}. Put an object such as {"messages": [...]} on each line.`);
   }
   for (const [index, record] of records.entries()) yield [`row ${index + 1}`, record];
+}
+
+/** Whether its first row has a key that a classifier's rows would not. Standard input is not looked at. */
+export async function holdsChats(path: string): Promise<boolean> {
+  if (!(await statIfPresent(path))?.isFile()) return false;
+  const source = await openSource(path);
+  source.close();
+  const first = Object(parseJsonObject(/\S[^\r\n]*/.exec(source.sample)?.[0] ?? ""));
+  const isChat = Array.isArray(first.messages ?? first.conversations) || ("prompt" in first && "completion" in first);
+  return isChat || /^\s*\[\s*\{/.test(source.sample);
 }
 
 /** From JSON Lines or one JSON array, whose images' paths start in the file's folder. No image is opened. */

@@ -1,19 +1,22 @@
 import { join } from "node:path";
 import { Classifier } from "../../classifier.js";
 import { isValue } from "../../data/rows.js";
+import { isDecoder } from "../../decoder/files/open.js";
 import type { EatSettings } from "../../eat/settings.js";
-import { codeOf, SkiplaneError } from "../../errors.js";
+import { SkiplaneError } from "../../errors.js";
 import { statIfPresent } from "../../files/read.js";
 import { checkOutputFolder, TRAINING_CHECKPOINT_FILE } from "../../model/save.js";
 import type { NeoKdOptions } from "../../robustness/neo-kd.js";
 import { checkTrainerOptions, type TrainerOptions } from "../../training/options.js";
 import { Trainer, type TrainingResult } from "../../training/trainer.js";
+import { holdsChats } from "../../tuning/chats.js";
+import type { TuningOptions } from "../../tuning/options.js";
 import { pathSchema, validate } from "../../validation.js";
 import { counted, grouped } from "../../wording.js";
-import type { ComputeFlags, RowFlags } from "../flags.js";
+import { type ComputeFlags, type RowFlags, spellFlag } from "../flags.js";
 import { type AttackFlags, attackOf } from "../method-flags.js";
 import { depth, describeCalibration, describeRuntime, note, printResult, score, warn } from "../output.js";
-import { trainingProgress } from "../progress.js";
+import { fitUntilInterrupted } from "../progress.js";
 import { loadOptions, openSavedModel, readRows, tableRequest, withModel } from "../session.js";
 
 /** A rating in half stars has no more values than this. */
@@ -22,10 +25,25 @@ const FEW_LABELS = 11;
 type SameAsOptions =
   "epochs" | "schedule" | "patience" | "grouping" | "optimizer" | "agreement" | "holdBack" | "resume";
 
+/** Every other flag is for a classifier. */
+const SHARED_FLAGS =
+  "model out epochs lr batch maxLength optimizer resume reduce device precision threads seed json".split(" ");
+const DECODER_FLAGS = [
+  "tune",
+  "rank",
+  "loraAlpha",
+  "freezeTower",
+  "projectorRateScale",
+  "tokensAtOnce",
+  "checkpointActivations",
+  "raw",
+] as const;
+
 export interface TrainFlags
   extends ComputeFlags,
     RowFlags,
     Pick<TrainerOptions, SameAsOptions>,
+    Pick<TuningOptions, Exclude<(typeof DECODER_FLAGS)[number], "loraAlpha">>,
     Partial<EatSettings>,
     AttackFlags,
     Omit<NeoKdOptions, "attack"> {
@@ -36,6 +54,7 @@ export interface TrainFlags
   lr?: number;
   batch?: number;
   maxLength?: number;
+  loraAlpha?: number;
 }
 
 function trainerOptions(flags: TrainFlags, checkpoint: string): TrainerOptions {
@@ -48,26 +67,6 @@ function trainerOptions(flags: TrainFlags, checkpoint: string): TrainerOptions {
     neoKd: { attack: attackOf(flags), alpha, beta, gammas, teachers, spreadClasses },
   };
   return { epochs, schedule, patience, grouping, optimizer, agreement, holdBack, resume, checkpoint, ...renamed };
-}
-
-/** The first Ctrl-C stops at the next step and saves a checkpoint; a second one ends the process at once. */
-async function fitUntilInterrupted(
-  start: (options: TrainerOptions) => Promise<TrainingResult>,
-  checkpoint: string,
-): Promise<TrainingResult> {
-  const { onProgress, stop } = trainingProgress();
-  const interruption = new AbortController();
-  const interrupt = (): void => interruption.abort();
-  process.once("SIGINT", interrupt).once("SIGTERM", interrupt);
-  try {
-    return await start({ onProgress, signal: interruption.signal });
-  } catch (error) {
-    if (codeOf(error) !== "ABORTED" || !(await statIfPresent(checkpoint))) throw error;
-    throw new SkiplaneError("ABORTED", `Stopped. Run the same command with --resume to go on from ${checkpoint}.`);
-  } finally {
-    stop();
-    process.off("SIGINT", interrupt).off("SIGTERM", interrupt);
-  }
 }
 
 function summary(result: TrainingResult): [string, string][] {
@@ -93,8 +92,8 @@ function warnOfValues(labels: readonly string[]): void {
   warn(`The labels are ${grouped(labels.length)} numbers, and each counts as a class. --regression predicts a number.`);
 }
 
-export async function train(path: string, flags: TrainFlags): Promise<void> {
-  const out = validate(pathSchema, flags.out, "--out");
+async function trainClassifier(path: string, flags: TrainFlags): Promise<void> {
+  const { out } = flags;
   const checkpoint = join(out, TRAINING_CHECKPOINT_FILE);
   const options = trainerOptions(flags, checkpoint);
   checkTrainerOptions(options);
@@ -116,4 +115,23 @@ export async function train(path: string, flags: TrainFlags): Promise<void> {
     const json = { ...result, skipped: data.skipped.length, device, instructionSet, threads, precision };
     printResult(flags.json, json, [["Device", runtime], ...summary(result), ["Saved to", out]]);
   });
+}
+
+export async function train(path: string, flags: TrainFlags): Promise<void> {
+  validate(pathSchema, flags.out, "--out");
+  const model = validate(pathSchema, flags.model, "--model");
+  const own = Object.keys(flags).filter((name) => !SHARED_FLAGS.includes(name));
+  const forDecoder = own.find((name) => DECODER_FLAGS.some((each) => each === name));
+  const forClassifier = own.find((name) => DECODER_FLAGS.every((each) => each !== name));
+  // A name on the hub does not tell its kind, so the flags and the rows do.
+  const isLocal = /\.gguf$/i.test(model) || (await statIfPresent(model)) !== undefined;
+  const decodes = isLocal
+    ? await isDecoder(model)
+    : forDecoder !== undefined || (!forClassifier && (await holdsChats(path)));
+  const stray = decodes ? forClassifier : forDecoder;
+  if (stray) {
+    const problem = decodes ? `a classifier, and ${model} is a decoder` : `a decoder, and ${model} is not one`;
+    throw new SkiplaneError("INVALID_ARGUMENT", `${spellFlag(stray)} is for ${problem}. Leave it out.`);
+  }
+  return decodes ? (await import("./train-decoder.js")).trainDecoder(path, flags) : trainClassifier(path, flags);
 }

@@ -1,5 +1,6 @@
 import { DEFAULTS } from "../../training/defaults.js";
 import { SCHEDULES } from "../../training/schedules.js";
+import { TUNES, TUNING_DEFAULTS } from "../../tuning/defaults.js";
 import {
   AGREEMENT,
   addAttackFlags,
@@ -14,18 +15,47 @@ import {
 
 export const train: Declaration = {
   name: "train",
-  purpose: "fine-tune a classifier and calibrate its exits",
+  purpose: "fine-tune a classifier and calibrate its exits, or a decoder on chats",
   example: "tickets.csv --model sentence-transformers/all-MiniLM-L6-v2 --out router",
   declare(command) {
     command
-      .argument("<data>", `labelled ${DATA}`)
-      .requiredOption("--model <base>", "a Hugging Face folder or hub name")
+      .argument("<data>", `labelled ${DATA}; for a decoder, chats in JSON Lines`)
+      .requiredOption("--model <base>", "a Hugging Face folder or hub name, or a decoder's GGUF file")
       .requiredOption("--out <dir>", "where to save the model")
-      .option("--regression", "predict the label as a number, not a class")
-      .option("--epochs <n>", "passes over the rows (default: 2 or 3, and more for a small file)", parseNumber)
+      .option(
+        "--epochs <n>",
+        "passes over the rows (default: 2 or 3, or 1 for a decoder; more for a small file)",
+        parseNumber,
+      )
       .option("--lr <x>", "the peak learning rate (default: by the model's width)", parseNumber)
-      .option("--batch <n>", `rows in a step (default: ${DEFAULTS.batchSize})`, parseNumber)
-      .option("--max-length <n>", "the most tokens of a row (default: 128)", parseNumber)
+      .option(
+        "--batch <n>",
+        `rows in a step (default: ${DEFAULTS.batchSize}, or ${TUNING_DEFAULTS.batchSize} for a decoder)`,
+        parseNumber,
+      )
+      .option(
+        "--max-length <n>",
+        `the most tokens of a row (default: 128, or ${TUNING_DEFAULTS.maxLength} for a decoder)`,
+        parseNumber,
+      )
+      .option("--optimizer <name>", `adamw or sgd (default: ${DEFAULTS.optimizer})`)
+      .option("--resume", "go on from the checkpoint in --out")
+      .optionsGroup("For a decoder:")
+      .option("--tune <name>", `what learns: ${TUNES.join(", ")} (default: ${TUNING_DEFAULTS.tune})`)
+      .option("--rank <n>", `of lora's adapters (default: ${TUNING_DEFAULTS.rank})`, parseNumber)
+      .option("--lora-alpha <x>", "an adapter counts this over the rank times (default: twice the rank)", parseNumber)
+      .option("--freeze-tower", "for whole: leave the vision tower as it is")
+      .option(
+        "--projector-rate-scale <x>",
+        "multiplies the projector's rate (default: 0.1 for lora, else 1)",
+        parseNumber,
+      )
+      .option("--raw", "join a chat's texts as they are, without the chat template")
+      .option("--tokens-at-once <n>", `in each part of a batch (default: ${TUNING_DEFAULTS.tokensAtOnce})`, parseNumber)
+      .option("--checkpoint-activations", "run each layer again going backward, to save memory (default: past 2 GiB)")
+      .option("--no-checkpoint-activations", "never do so")
+      .optionsGroup("For a classifier:")
+      .option("--regression", "predict the label as a number, not a class")
       .option(
         "--schedule <name>",
         `${Object.keys(SCHEDULES).join(", ")} (default: ${DEFAULTS.schedule}; joint for regression)`,
@@ -38,12 +68,10 @@ export const train: Declaration = {
       .option("--patient", "for eat: also train the head before the gate, for --exit eat-patient")
       .option("--teacher <dir>", "a trained classifier with the same labels, to learn from too")
       .option("--grouping <name>", "exit, full, random, binary, distant, close or fused (default: by schedule)")
-      .option("--optimizer <name>", `adamw or sgd (default: ${DEFAULTS.optimizer})`)
       .option("--agreement <x>", AGREEMENT, parseNumber)
       .option("--hold-back <x>", "rows kept for calibration: a share below 1, or a count", parseNumber)
-      .option("--resume", "go on from the checkpoint in --out")
       .action(async (data, flags) => (await import("../commands/train.js")).train(data, flags));
-    addReducerFlags(command)
+    addReducerFlags(command, true, "hidivdrop or off, the count or share of the patches to keep, and any settings")
       .option("--estimator <name>", "for sigmoid-topk: gumbel, straight-through or second-order (default: gumbel)")
       .option("--sampler <name>", "for its last two: pivotal, pareto or adjusted-pareto (default: pivotal)")
       .option("--temperature <x>", "for sigmoid-topk (default: 1)", parseNumber)

@@ -1,9 +1,12 @@
 // A decoder in a Hugging Face folder.
 
+import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import * as z from "zod";
+import type { StoredTensors } from "../../../lib/decoding.js";
 import { SkiplaneError } from "../../errors.js";
-import { readJsonIfPresent, readRange, refuseLfsPointer, statIfPresent } from "../../files/read.js";
+import { finishReplacement } from "../../files/atomic.js";
+import { ifPresent, readJsonIfPresent, readRange, refuseLfsPointer, statIfPresent } from "../../files/read.js";
 import { CONFIG_FILE } from "../../model/config.js";
 import { checkSupported, unsupported } from "../../model/settings.js";
 import { openWeights } from "../../model/weights.js";
@@ -11,6 +14,7 @@ import { validate } from "../../validation.js";
 import { showList } from "../../wording.js";
 import { vocabularyOfFolder } from "../text/open.js";
 import type { Vocabulary } from "../vocabulary.js";
+import { type Blueprint, COMPANION_FILES } from "./blueprint.js";
 import { gemma3, gemma3Text } from "./families/gemma3.js";
 import { gptNeox } from "./families/gpt-neox.js";
 import { gpt2 } from "./families/gpt2.js";
@@ -19,6 +23,7 @@ import { mistral } from "./families/mistral.js";
 import { qwen2, qwen3 } from "./families/qwen.js";
 import { type Architecture, type Family, type Json, type Layout, SUPPORTED } from "./family.js";
 import { gatherTower, LLAVA_TYPES, type Llava, readLlava, TOWER_NAMES } from "./llava.js";
+import { readDecoderManifest } from "./manifest.js";
 import type { DecoderFiles } from "./open.js";
 import { gatherTensors } from "./tensors.js";
 
@@ -49,6 +54,7 @@ const commonSchema = z.looseObject({
 /** Whether it is meant for one, supported or not. */
 export async function holdsDecoder(folder: string): Promise<boolean> {
   // Whoever opens the folder reports a file that cannot be read.
+  await finishReplacement(folder).catch(() => {});
   const { data } = commonSchema.safeParse(await readJsonIfPresent(join(folder, CONFIG_FILE)).catch(() => undefined));
   if (!data) return false;
   const isKnown = FAMILIES.has(data.model_type) || LLAVA_TYPES.includes(data.model_type);
@@ -94,16 +100,33 @@ async function openVocabulary(folder: string, imageToken?: number): Promise<Voca
   return vocabularyOfFolder(folder, imageToken);
 }
 
+async function openBlueprint(folder: string, tensors: Blueprint["tensors"], places: StoredTensors): Promise<Blueprint> {
+  const companions: Blueprint["companions"] = new Map();
+  for (const name of COMPANION_FILES) {
+    const bytes = await ifPresent(join(folder, name), (path) => readFile(path));
+    if (bytes) companions.set(name, bytes);
+  }
+  return { config: Object(await readJsonIfPresent(join(folder, CONFIG_FILE))), companions, tensors, places };
+}
+
 export async function openFolder(folder: string): Promise<DecoderFiles> {
+  await finishReplacement(folder);
   const { type, layout, llava, ...architecture } = await readDecoderConfig(folder);
-  const named = [...(await openWeights(folder))].map(([name, tensor]) => [name.replace(WRAPPERS, ""), tensor] as const);
+  const found = await openWeights(folder);
+  const named = [...found].map(([name, tensor]) => [name.replace(WRAPPERS, ""), tensor] as const);
   const part = (isTower: boolean) =>
     new Map(named.filter(([name]) => !BUFFERS.test(name) && TOWER_NAMES.test(name) === isTower));
+  const tensors = gatherTensors(part(false), layout, architecture, folder);
+  const sight = llava && { ...llava, tensors: gatherTower(part(true), llava.tower, architecture.config.width, folder) };
+  const tower = Object.entries(sight?.tensors ?? {}).map(([name, pieces]) => [`tower.${name}`, pieces]);
   return {
+    ...(await readDecoderManifest(folder)),
+    path: folder,
     architecture: type,
     config: architecture.config,
-    tensors: gatherTensors(part(false), layout, architecture, folder),
-    sight: llava && { ...llava, tensors: gatherTower(part(true), llava.tower, architecture.config.width, folder) },
+    tensors,
+    sight,
     openVocabulary: () => openVocabulary(folder, llava?.imageToken),
+    openBlueprint: () => openBlueprint(folder, found, { ...tensors, ...Object.fromEntries(tower) }),
   };
 }

@@ -8,6 +8,7 @@ import { readRange } from "../../files/read.js";
 import { checkSupported, type Supported, unsupported } from "../../model/settings.js";
 import { validate } from "../../validation.js";
 import { showList } from "../../wording.js";
+import { vocabularyFilesOfGguf } from "../text/gguf-files.js";
 import { vocabularyOfGguf } from "../text/open.js";
 import type { Vocabulary } from "../vocabulary.js";
 import { gemma3Text } from "./families/gemma3.js";
@@ -28,6 +29,7 @@ import {
   positionsSchema,
   widthSchema,
 } from "./family.js";
+import { blueprintOfGguf, type Names } from "./gguf-blueprint.js";
 import type { DecoderFiles } from "./open.js";
 import { baseSchema } from "./rotary.js";
 import { gatherTensors } from "./tensors.js";
@@ -65,13 +67,13 @@ const GATED: Layout = {
 };
 
 /** By `general.architecture`. Mistral's files say "llama" too, and Llama is Mistral without a window. */
-const ARCHITECTURES = new Map<string, [Family, Layout]>([
-  ["llama", [mistral, { ...GATED, adjacentPairs: true }]],
-  ["qwen2", [qwen2, GATED]],
-  ["qwen3", [qwen3, GATED]],
-  ["gemma3", [gemma3Text, GATED]],
-  ["gptneox", [gptNeox, FUSED]],
-  ["gpt2", [gpt2, FUSED]],
+const ARCHITECTURES = new Map<string, [Family, Layout, Names]>([
+  ["llama", [mistral, { ...GATED, adjacentPairs: true }, ["llama", "LlamaForCausalLM", "model"]]],
+  ["qwen2", [qwen2, GATED, ["qwen2", "Qwen2ForCausalLM", "model"]]],
+  ["qwen3", [qwen3, GATED, ["qwen3", "Qwen3ForCausalLM", "model"]]],
+  ["gemma3", [gemma3Text, GATED, ["gemma3_text", "Gemma3ForCausalLM", "model"]]],
+  ["gptneox", [gptNeox, FUSED, ["gpt_neox", "GPTNeoXForCausalLM", "gpt_neox"]]],
+  ["gpt2", [gpt2, FUSED, ["gpt2", "GPT2LMHeadModel", "transformer"]]],
 ]);
 
 const SUPPORTED: Supported = {
@@ -194,18 +196,25 @@ export async function openGgufFile(path: string): Promise<DecoderFiles> {
     `general.architecture in ${path}`,
     "INVALID_MODEL",
   );
-  const [family, layout] = ARCHITECTURES.get(type) ?? [];
-  if (!family || !layout) throw unsupported(path, "general.architecture", type, showList([...ARCHITECTURES.keys()]));
+  const [family, layout, names] = ARCHITECTURES.get(type) ?? [];
+  if (!family || !layout || !names)
+    throw unsupported(path, "general.architecture", type, showList([...ARCHITECTURES.keys()]));
   checkSupported(metadata, prefixed(type, SUPPORTED), path);
   const found = tensors();
-  const { config, tied } = family.readConfig(restate(type, family, metadata, found, path), path);
+  const json = restate(type, family, metadata, found, path);
+  const { config, tied } = family.readConfig(json, path);
   const divisors = found.get(DIVISORS);
   found.delete(DIVISORS);
   if (divisors) config.rotaries = await divided(config.rotaries, divisors);
   return {
+    path,
     architecture: type,
     config,
     tensors: gatherTensors(found, layout, { config, tied }, path),
     openVocabulary: () => openGgufVocabulary(path),
+    async openBlueprint() {
+      const companions = vocabularyFilesOfGguf((await openGguf(path, isForTokenizer)).metadata, path);
+      return blueprintOfGguf({ path, family, names, layout, found, json, config, tied }, companions);
+    },
   };
 }

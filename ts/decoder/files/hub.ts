@@ -6,6 +6,7 @@ import { statIfPresent } from "../../files/read.js";
 import { PROCESSOR_FILES } from "../../images/framing.js";
 import { CONFIG_FILE } from "../../model/config.js";
 import { downloadWeights, fetchModel, type Snapshot } from "../../model/hub.js";
+import { MANIFEST_FILE } from "../../model/manifest.js";
 import { showList } from "../../wording.js";
 import { VOCABULARY_FILES } from "../text/open.js";
 import { readDecoderConfig } from "./folder.js";
@@ -24,7 +25,7 @@ export function fetchFolder(name: string, signal?: AbortSignal): Promise<string>
       throw notFound(name, "safetensors", others);
     await snapshot.download([CONFIG_FILE, ...PROCESSOR_FILES]);
     await readDecoderConfig(snapshot.folder);
-    await snapshot.download(VOCABULARY_FILES);
+    await snapshot.download([...VOCABULARY_FILES, MANIFEST_FILE]);
     await downloadWeights(snapshot);
   };
   return fetchModel(name, signal, choose);

@@ -5,11 +5,15 @@ import { startsAsGguf } from "../../files/gguf.js";
 import { statIfPresent } from "../../files/read.js";
 import { HUB_NAME } from "../../model/hub-name.js";
 import type { Vocabulary } from "../vocabulary.js";
+import type { Blueprint } from "./blueprint.js";
 import { holdsDecoder, openFolder } from "./folder.js";
 import { openGgufFile } from "./gguf.js";
 import type { Llava } from "./llava.js";
+import type { DecoderManifest } from "./manifest.js";
 
-export interface DecoderFiles {
+export interface DecoderFiles extends DecoderManifest {
+  /** Of the folder or the file. */
+  path: string;
   /** `model_type`, or a GGUF file's `general.architecture`. */
   architecture: string;
   config: DecoderConfig;
@@ -17,6 +21,7 @@ export interface DecoderFiles {
   /** For a model that sees. The tensors are its tower's. */
   sight?: Llava & { tensors: StoredTensors };
   openVocabulary(): Promise<Vocabulary>;
+  openBlueprint(): Promise<Blueprint>;
 }
 
 const GGUF_SUFFIX = /\.gguf$/i;

@@ -72,6 +72,35 @@ const llama3: Scaling = (frequencies, read) => {
   return { frequencies: frequencies.map((each) => slowed(each, factor, 1 - ramp(turns(each), few, many))), gain: 1 };
 };
 
+/** Llama 3's own, where the context is longer. */
+const LLAMA3_ORIGINAL_POSITIONS = 8192;
+
+/** The settings under which `llama3` would make `scaled` of `plain`, if any would. */
+export function llama3ScalingOf(plain: Rotary, scaled: Rotary, positions: number): Json | undefined {
+  const original = Math.min(LLAMA3_ORIGINAL_POSITIONS, Math.floor(positions / 2));
+  const kept = scaled.frequencies.map((frequency, pair) => frequency / plain.frequencies[pair]);
+  const least = Math.min(...kept);
+  // Both fall from pair to pair. The ramp is a line through the pairs that are partly slowed.
+  const heights = kept.map((share) => (share - least) / (1 - least));
+  const turns = plain.frequencies.map((frequency) => (frequency * original) / (2 * Math.PI));
+  const [first, end] = [heights.findIndex((height) => height < 1 - 1e-6), heights.findIndex((height) => height < 1e-6)];
+  if (first < 0) return undefined;
+  const widthBetween = (a: number, b: number): number =>
+    a < 0 ? Infinity : (turns[a] - turns[b]) / (heights[a] - heights[b]);
+  const steepest = Math.min(
+    turns[first],
+    widthBetween(first - 1, first),
+    end > first ? widthBetween(first, end) : Infinity,
+  );
+  const width = end - first > 1 ? widthBetween(first, end - 1) : steepest;
+  const at = Math.max(first, end - 1);
+  const few = turns[at] - heights[at] * width;
+  const [factor, low_freq_factor, high_freq_factor] = [1 / least, few, few + width].map((each) =>
+    Number(each.toPrecision(7)),
+  );
+  return { rope_type: "llama3", factor, low_freq_factor, high_freq_factor, original_max_position_embeddings: original };
+}
+
 /** Peng et al., 2023. */
 const yarn: Scaling = (frequencies, read, positions) => {
   const settings = read(yarnSchema);

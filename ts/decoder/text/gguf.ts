@@ -71,28 +71,40 @@ function fillTable(table: TokenTable, tokens: string[], types: ArrayLike<number>
   return [added, turnEnds];
 }
 
-type Model = Pick<Definition, "bpe" | "stages"> & { usuallyStarts: boolean };
+/** With the file's own lists and settings, from which a folder's tokenizer can be written. */
+export interface GgufDefinition extends Definition {
+  tokens: string[];
+  bos?: number;
+  eos?: number;
+  template?: string;
+  recipe:
+    | { merges: string[]; patterns: string[]; wholeWords: boolean }
+    | { scores: Float32Array; leadingMark: boolean };
+}
+
+type Model = Pick<GgufDefinition, "bpe" | "stages" | "recipe"> & { usuallyStarts: boolean };
 
 function byteLevelModel(read: Read, table: TokenTable): Model {
   const name = read("ggml.pre", z.string().default("default"));
   const supported = FAMILIES.flatMap(({ names }) => names);
   const { patterns, modern } =
     FAMILIES.find(({ names }) => names.includes(name)) ?? refuse(table.path, "pre", name, supported);
-  const merges = new MergeList(table);
-  for (const line of read("ggml.merges", textsSchema)) merges.addLine(line);
-  const bpe = new Bpe(table, merges, { wholeWords: modern, dropsFirst: false });
-  return { bpe, stages: { normalizers: [], splitters: patterns.map(splitBy) }, usuallyStarts: modern };
+  const [merges, ranks] = [read("ggml.merges", textsSchema), new MergeList(table)];
+  for (const line of merges) ranks.addLine(line);
+  const bpe = new Bpe(table, ranks, { wholeWords: modern, dropsFirst: false });
+  const recipe = { merges, patterns, wholeWords: modern };
+  return { bpe, stages: { normalizers: [], splitters: patterns.map(splitBy) }, recipe, usuallyStarts: modern };
 }
 
 function sentencePieceModel(read: Read, table: TokenTable): Model {
   const scores = new Float32Array(readPerToken(read, "ggml.scores", table.size, table.path));
   const bpe = new Bpe(table, ranksOfScores(scores), { wholeWords: false, dropsFirst: false });
-  const normalizers = read("ggml.add_space_prefix", z.boolean().default(true)) ? [prependMark] : [];
-  return { bpe, stages: { normalizers, splitters: [] }, usuallyStarts: true };
+  const leadingMark = read("ggml.add_space_prefix", z.boolean().default(true));
+  const stages = { normalizers: leadingMark ? [prependMark] : [], splitters: [] };
+  return { bpe, stages, recipe: { scores, leadingMark }, usuallyStarts: true };
 }
 
-/** Nothing in the result refers to `metadata`. */
-export function definitionOfGguf(metadata: Readonly<Record<string, unknown>>, path: string): Definition {
+export function definitionOfGguf(metadata: Readonly<Record<string, unknown>>, path: string): GgufDefinition {
   const read: Read = (key, schema) =>
     validate(schema, metadata[`tokenizer.${key}`], `tokenizer.${key} in ${path}`, "INVALID_MODEL");
   const kind = read("ggml.model", z.string());
@@ -100,7 +112,7 @@ export function definitionOfGguf(metadata: Readonly<Record<string, unknown>>, pa
   const tokens = read("ggml.tokens", textsSchema);
   const table = new TokenTable(kind === "llama" ? "sentencepiece" : "byte-level", path, tokens.length);
   const [added, turnEnds] = fillTable(table, tokens, readPerToken(read, "ggml.token_type", tokens.length, path));
-  const { bpe, stages, usuallyStarts } = (kind === "llama" ? sentencePieceModel : byteLevelModel)(read, table);
+  const { bpe, stages, recipe, usuallyStarts } = (kind === "llama" ? sentencePieceModel : byteLevelModel)(read, table);
 
   const idOf = (role: string, usual?: number): number | undefined => {
     const id = read(`ggml.${role}_token_id`, idSchema.optional());
@@ -119,5 +131,10 @@ export function definitionOfGguf(metadata: Readonly<Record<string, unknown>>, pa
     startTokens: starts && bos !== undefined ? [bos] : [],
     stopTokens: [eos, idOf("eot"), idOf("eom"), ...turnEnds].filter((id) => id !== undefined),
     chat: template ? new ChatTemplate(template, spellings, path) : undefined,
+    tokens,
+    bos,
+    eos,
+    template,
+    recipe,
   };
 }

@@ -22,5 +22,6 @@ export async function vocabularyOfFolder(folder: string, imageToken?: number): P
 
 /** `metadata` is the file's key-value table, and is not kept. `path` is for messages. */
 export function vocabularyOfGguf(metadata: Readonly<Record<string, unknown>>, path: string): Vocabulary {
-  return new BpeVocabulary(definitionOfGguf(metadata, path));
+  const { tokens: _tokens, recipe: _recipe, ...definition } = definitionOfGguf(metadata, path);
+  return new BpeVocabulary(definition);
 }

@@ -4,6 +4,7 @@ import type { Picture } from "../../../lib/vision.js";
 import { throwIfAborted } from "../../errors.js";
 import { bytesOf, type ImageSource, readPixels } from "../../images/decode.js";
 import { cutTiles, type Framing, NEWLINE, patchesAlong, placesOf, tilingOf } from "../../images/tiling.js";
+import { Queue } from "../../queue.js";
 import type { PictureShape } from "./report.js";
 
 /** The engine's limit, for the layouts of a prompt together. */
@@ -22,7 +23,8 @@ export interface PreparedPicture extends Picture {
 export class Pictures {
   /** By hash, the least recently used first. */
   private readonly remembered = new Map<string, PreparedPicture>();
-  private queue: Promise<unknown> = Promise.resolve();
+  /** One at a time, however many calls overlap: a decoded image may take hundreds of megabytes. */
+  private readonly queue = new Queue();
 
   constructor(
     /** Stands for an image in a prompt. */
@@ -34,21 +36,13 @@ export class Pictures {
     throwIfAborted(signal);
     const bytes = await bytesOf(image);
     const hash = await hashOf(bytes);
-    return this.recall(hash) ?? this.inTurn(async () => this.recall(hash) ?? this.make(image, bytes, hash, signal));
+    return (
+      this.recall(hash) ?? this.queue.inTurn(async () => this.recall(hash) ?? this.make(image, bytes, hash, signal))
+    );
   }
 
   forget(): void {
     this.remembered.clear();
-  }
-
-  /** One at a time, however many calls overlap: a decoded image may take hundreds of megabytes. */
-  private inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const result = this.queue.then(work);
-    this.queue = result.then(
-      () => {},
-      () => {},
-    );
-    return result;
   }
 
   private async make(

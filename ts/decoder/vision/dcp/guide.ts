@@ -28,7 +28,7 @@ interface Guides {
   held?: { stamp: string; loading: Promise<void> };
 }
 
-const guidesOf = new WeakMap<DecoderModel, Guides>();
+const guidesOf = new WeakMap<DecoderModel["parts"], Guides>();
 let guidesRead = 0;
 
 function towerOf({ parts: { name, tower } }: DecoderModel): TowerConfig {
@@ -66,8 +66,8 @@ async function unlessAborted<T>(work: Promise<T>, signal?: AbortSignal): Promise
 export async function openGuide(model: DecoderModel, options: DcpOptions, signal?: AbortSignal): Promise<OpenGuide> {
   const tower = towerOf(model);
   const { clip = await usualClip(model, tower), gradientLayers = USUAL_GRADIENT_LAYERS } = options;
-  const guides: Guides = guidesOf.get(model) ?? { opened: new Map() };
-  guidesOf.set(model, guides);
+  const guides: Guides = guidesOf.get(model.parts) ?? { opened: new Map() };
+  guidesOf.set(model.parts, guides);
   const key = `${gradientLayers} ${resolve(clip)}`;
   const forget = (error: unknown): never => {
     guides.opened.delete(key);
