@@ -224,8 +224,10 @@ void defineBackward(Trial& trial, const Spec& spec) {
     queryGradient->expect(rowProducts(scoreGradient, in.keys.block(head.keyRows, head.keyColumns).transposed()),
                           head.queryRows.begin, head.columns.begin);
     const auto addToKeys = [&](const Matrix& weights, const Matrix& factors, Matrix& sums) {
-      const Matrix seen(weights.columns(), weights.rows(),
-                        [&](int k, int q) { return setting.sees(head, q, k) ? weights(q, k) : 0; });
+      // Outside a range, a weight is exactly zero.
+      const Matrix seen(weights.columns(), weights.rows(), [&](int k, int q) {
+        return spec.has(kCausal) && !setting.sees(head, q, k) ? 0 : weights(q, k);
+      });
       sums = sums + rowProducts(seen, factors.transposed());
     };
     addToKeys(scoreGradient, in.queries.block(head.queryRows, head.columns), keySums);

@@ -30,11 +30,11 @@ class WatchedBackend final : public Backend {
     return inner_.packedBytes(rows, columns, type);
   }
 
-#define SKIPLANE_WATCH_KERNEL(Kernel)          \
-  void run(const Kernel& arguments) override { \
-    kernels_.insert(#Kernel);                  \
-    inner_.run(arguments);                     \
-    tamper(arguments);                         \
+#define SKIPLANE_WATCH_KERNEL(Kernel)                    \
+  void run(const skiplane::Kernel& arguments) override { \
+    kernels_.insert(#Kernel);                            \
+    inner_.run(arguments);                               \
+    tamper(arguments);                                   \
   }
   SKIPLANE_FOR_EACH_KERNEL(SKIPLANE_WATCH_KERNEL)
 #undef SKIPLANE_WATCH_KERNEL
