@@ -16,10 +16,15 @@ const GENERATORS = [
   "tiny_shortcuts",
   "decoder_tokenizers",
   "tiny_decoders",
+  "tiny_eagles",
   "svd_errors",
   "tiny_llavas",
   "visual_reducers",
   "clip_token_ids",
+  "tiny_tuning",
+  "tiny_hidivdrop",
+  "tiny_layer_measures",
+  "tiny_drafts",
 ];
 
 await main(async () => {

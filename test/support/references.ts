@@ -17,7 +17,7 @@ export const F32_TOLERANCE = 1e-4;
 // credit for the residual path, which is never quantised, so it is the bound as it stands.
 export const LOGIT_ERROR = { bf16: 0.034, int8: 0.077 };
 // A gradient is an activation times a signal that has been through the roundings of both passes: three times as many.
-const BF16_GRADIENT_ERROR = LOGIT_ERROR.bf16 * Math.sqrt(3);
+export const BF16_GRADIENT_ERROR = LOGIT_ERROR.bf16 * Math.sqrt(3);
 
 const NO_DROPOUT = { dropout: { hidden: 0, attention: 0, head: 0 }, seed: 0, step: 0 };
 const TINY = { folder: TINY_BERT, classes: 3, heads: "tiny-heads.safetensors" };
