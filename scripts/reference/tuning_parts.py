@@ -265,4 +265,4 @@ class Run:
     def bf16_error(self, loss_of: Callable[[], Tensor], exact: Tensors) -> float:
         """The largest relative error of a gradient, when PyTorch itself runs the model in bf16."""
         _, rounded = self.differentiate(loss_of, torch.bfloat16)
-        return round(max(((rounded[name] - each).norm() / each.norm()).item() for name, each in exact.items()), 3)
+        return round(max(float((rounded[name] - each).norm() / each.norm()) for name, each in exact.items()), 3)
