@@ -142,6 +142,6 @@ export interface NativeTuning {
   /** Replaces the model's feature draft, for sequences that start later. Without a shortlist it uses the whole head. */
   loadDraft(
     model: number,
-    draft: { config: DraftConfig; tensors: StoredTensors; precision: "auto" | "int8"; shortlist?: Shortlist },
+    draft: { config: DraftConfig; tensors: StoredTensors; precision: "f32" | "int8"; shortlist?: Shortlist },
   ): Job<{ weightBytes: number }>;
 }

@@ -6,7 +6,7 @@ import { testExactSpeculation } from "./support/exact-speculation.js";
 import { softmax } from "./support/heads.js";
 import { drafter, openToys, promptOf } from "./support/toy-decoders.js";
 
-const SAMPLED = ["off", "chain", "adaedl", "max-confidence", "tree", "dynatree", "lookup", "auto", "easd"];
+const SAMPLED = ["off", "chain", "adaedl", "max-confidence", "tree", "dynatree", "lookup", "auto", "easd", "specvlm"];
 const SIZES = { prompts: [1, 55, 150, 9], maxTokens: 60, precisions: ["f32", "bf16", "int8"], draws: 4000, length: 3 };
 
 describe.each(addon.instructionSets())("on %s", (instructionSet) => {

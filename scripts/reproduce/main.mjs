@@ -19,6 +19,7 @@ import { reproduceNeoKd } from "./neo-kd.mjs";
 import { reproduceProductAnytime } from "./product-anytime.mjs";
 import { reproduceRetrofit } from "./retrofit.mjs";
 import { reproduceSigmoidTopK } from "./sigmoid-topk.mjs";
+import { reproduceSpecVlm } from "./specvlm.mjs";
 import { reproduceTokenShortcuts } from "./token-shortcuts.mjs";
 
 /** @import { Options } from "../bench/sides.mjs" */
@@ -45,6 +46,7 @@ const EXPERIMENTS = {
   adaedl: reproduceAdaEdl,
   dynatree: reproduceDynaTree,
   easd: reproduceEasd,
+  specvlm: reproduceSpecVlm,
   "token-shortcuts": reproduceTokenShortcuts,
   llava: reproduceLlava,
 };

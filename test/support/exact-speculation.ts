@@ -68,9 +68,13 @@ export function testExactSpeculation(runtime, { prompts, maxTokens, precisions, 
 
   describe("sampled texts have the exact distribution", () => {
     async function statistic(name: string, settings = {}) {
-      const { withTable, generateAll } = await openToys(runtime);
+      const { withTable, draftWithTable, generateAll } = await openToys(runtime);
       const [model, draft] = [await withTable(TARGET), await withTable(DRAFT)];
       const guesser = drafter(name, WITH_DRAFT.includes(name) || name === "easd" ? draft : undefined, settings);
+      if (name === "specvlm") {
+        await draftWithTable(model, DRAFT);
+        guesser.source = { features: true };
+      }
       const request = (seed: number) => ({
         prompt: [0, 1, 0],
         maxTokens: length,
@@ -93,7 +97,7 @@ export function testExactSpeculation(runtime, { prompts, maxTokens, precisions, 
     }
 
     test.each(sampled)("with %s", async (name) => {
-      const settings = { lookup: { match: 1 }, easd: { entropy: Infinity } }[name];
+      const settings = { lookup: { match: 1 }, easd: { entropy: Infinity }, specvlm: { adapts: 0, width: 2 } }[name];
       expect(await statistic(name, settings)).toBeLessThan(CRITICAL[length]);
     });
 

@@ -1,5 +1,6 @@
 // Decoders that are made up on the spot, driven through the addon without the TypeScript layer.
 import { onTestFinished } from "vitest";
+import { NO_COMPRESSION } from "../../ts/decoder/draft/config.js";
 import { addon } from "./engine.js";
 import { scratchFile } from "./scratch.js";
 
@@ -65,6 +66,37 @@ function noise(seed: number) {
   };
 }
 
+function configOf(changes) {
+  const { layers = CONFIG.layers } = changes;
+  const rotaries = new Array(layers).fill({ frequencies: [1, 0.1], gain: 1 });
+  return { ...CONFIG, rotaries, windows: new Array(layers).fill(0), ...changes };
+}
+
+function stored(shapes, weightAt) {
+  const values: number[] = [];
+  const places = shapes.map(([name, [rows, columns]]) => {
+    const offset = 4 * values.length;
+    for (let at = 0; at < rows * columns; at++)
+      values.push(weightAt(name, Math.floor(at / columns), at % columns, columns));
+    return [name, { offset, encoding: "F32", rows, columns }];
+  });
+  const path = scratchFile("weights", new Uint8Array(Float32Array.from(values).buffer));
+  return Object.fromEntries(places.map(([name, place]) => [name, [{ path, ...place }]]));
+}
+
+/** A model whose features are its last token, one-hot, and whose head has the table's logarithms. */
+function tabled(table: number[][]) {
+  const width = table[0].length;
+  const weightAt = (name, row, column) =>
+    ({
+      "embedding.token": Number(row === column),
+      "fuse.weight": Number(row === column),
+      "finalNorm.weight": width ** -0.5,
+      "head.weight": Math.max(-60, Math.log(table[column % table.length][row])),
+    })[name] ?? 0;
+  return { weightAt, changes: { vocabulary: width, width, layers: 1, heads: 1, keyHeads: 1, feedForwardWidth: 2 } };
+}
+
 /** An engine that lasts until the test ends. */
 export async function openToys(runtime) {
   const native = await addon.openDecoders(runtime);
@@ -72,20 +104,9 @@ export async function openToys(runtime) {
   let [models, sequences] = [0, 0];
 
   async function load(changes, weightAt, precision = "auto") {
-    const { layers = CONFIG.layers } = changes;
-    const rotaries = new Array(layers).fill({ frequencies: [1, 0.1], gain: 1 });
-    const config = { ...CONFIG, rotaries, windows: new Array(layers).fill(0), ...changes };
-    const values: number[] = [];
-    const places = shapesOf(config).map(([name, [rows, columns]]) => {
-      const offset = 4 * values.length;
-      for (let at = 0; at < rows * columns; at++)
-        values.push(weightAt(name, Math.floor(at / columns), at % columns, columns));
-      return [name, { offset, encoding: "F32", rows, columns }];
-    });
-    const path = scratchFile("weights", new Uint8Array(Float32Array.from(values).buffer));
-    const tensors = Object.fromEntries(places.map(([name, place]) => [name, [{ path, ...place }]]));
+    const config = configOf(changes);
     const model = models++;
-    await native.load(model, config, tensors, { precision, tokens: config.vocabulary });
+    await native.load(model, config, stored(shapesOf(config), weightAt), { precision, tokens: config.vocabulary });
     return model;
   }
 
@@ -99,14 +120,22 @@ export async function openToys(runtime) {
 
   /** After token i, its probabilities are table[i]. One row stands for them all. */
   function withTable(table: number[][]) {
-    const width = table[0].length;
-    const weightAt = (name, row, column) =>
-      ({
-        "embedding.token": Number(row === column),
-        "finalNorm.weight": width ** -0.5,
-        "head.weight": Math.max(-60, Math.log(table[column % table.length][row])),
-      })[name] ?? 0;
-    return load({ vocabulary: width, width, layers: 1, heads: 1, keyHeads: 1, feedForwardWidth: 2 }, weightAt);
+    const { changes, weightAt } = tabled(table);
+    return load(changes, weightAt);
+  }
+
+  /** The same as a feature draft, for a model from `withTable`. */
+  function draftWithTable(model: number, table: number[][]) {
+    const { changes, weightAt } = tabled(table);
+    const stack = configOf(changes);
+    const shapes = shapesOf(stack).filter(([name]) => /^(blocks|head)/.test(name));
+    const { "head.weight": head, ...tensors } = stored(
+      [...shapes, ["fuse.weight", [stack.width, 2 * stack.width]]],
+      weightAt,
+    );
+    const config = { stack, normsInput: true, fuseBiased: false, ...NO_COMPRESSION };
+    const shortlist = { tokens: Int32Array.from(table[0].keys()), head: head[0] };
+    return native.loadDraft(model, { config, tensors, shortlist, precision: "f32" });
   }
 
   /** Runs the requests side by side. Each is a prompt, sampling settings, and the engine's other options. */
@@ -135,7 +164,7 @@ export async function openToys(runtime) {
   }
 
   const generate = async (model: number, request = {}) => (await generateAll(model, [request]))[0];
-  return { native, random, withTable, generate, generateAll };
+  return { native, random, withTable, draftWithTable, generate, generateAll };
 }
 
 export const drafter = (name: string, model?: number, settings = {}) => ({

@@ -2,13 +2,14 @@ import { createRequire } from "node:module";
 import { Command } from "commander";
 import { calibrate } from "./declarations/calibrate.js";
 import { devices } from "./declarations/devices.js";
+import { distill } from "./declarations/distill.js";
 import { evaluate } from "./declarations/evaluate.js";
 import { generate } from "./declarations/generate.js";
 import { predict } from "./declarations/predict.js";
 import { serve } from "./declarations/serve.js";
 import { train } from "./declarations/train.js";
 
-const COMMANDS = [train, predict, evaluate, calibrate, generate, serve, devices];
+const COMMANDS = [train, predict, evaluate, calibrate, generate, distill, serve, devices];
 
 export function buildProgram(): Command {
   const { version, description } = createRequire(import.meta.url)("../../package.json");

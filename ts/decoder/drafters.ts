@@ -1,6 +1,7 @@
 import * as z from "zod";
 import type { Decoder } from "../decoder.js";
 import { countSchema, pathSchema, validate } from "../validation.js";
+import { BRANCHES } from "./draft/config.js";
 import { DecoderModel } from "./model.js";
 
 /** The model's own first layers, and a matrix in place of the rest. */
@@ -60,6 +61,14 @@ const SETTINGS = {
     redrawFromTarget: z.boolean(),
   }),
   "linear-shortcuts": z.strictObject({ length }),
+  specvlm: z.strictObject({
+    width,
+    nodes: nodes.min(2),
+    depth: z.int().min(0).max(63),
+    adapts: z.boolean(),
+    sharpness: z.number().min(0.01).max(100),
+    branch: z.enum(BRANCHES),
+  }),
 };
 
 export type DrafterName = keyof typeof SETTINGS;
@@ -75,10 +84,10 @@ export class Drafter {
   /** @internal */
   constructor(
     readonly name: DrafterName,
+    /** @internal A path is a feature draft's folder. */
+    readonly source: DecoderModel | SelfDraft | string | undefined,
     /** @internal */
-    readonly source: DecoderModel | SelfDraft | undefined,
-    /** @internal */
-    readonly settings: Readonly<Record<string, number | boolean | undefined>>,
+    readonly settings: Readonly<Record<string, number | boolean | string | undefined>>,
   ) {
     this.lossless = name !== "easd";
     Object.freeze(this);
@@ -94,6 +103,8 @@ export function makeDrafter(name: DrafterName, source: unknown, settings: unknow
   const checked = validate(SETTINGS[name].partial() as z.ZodType<Drafter["settings"]>, settings, `settings of ${name}`);
   const isOptional = name === "off" || name === "auto" || name === "lookup";
   if (source === undefined && isOptional) return new Drafter(name, undefined, checked);
+  if (name === "specvlm" || (name === "auto" && typeof source === "string"))
+    return new Drafter(name, validate(pathSchema, source, "folder of a feature draft"), checked);
   const { model } = Object(source) as { model?: unknown };
   return new Drafter(name, model instanceof DecoderModel ? model : validate(selfDraftSchema, source, "draft"), checked);
 }
@@ -105,8 +116,11 @@ function withDraft<Name extends DrafterName>(
 }
 
 export const drafters = Object.freeze({
-  /** The default. Each round takes the lookup or the draft, at the length that pays best on this device, or neither. */
-  auto: (draft?: DraftSource): Drafter => makeDrafter("auto", draft),
+  /**
+   * The default. Each round takes the lookup or the draft, at the length that pays best on this device, or neither. A
+   * path is a draft as for `specVlm`.
+   */
+  auto: (draft?: DraftSource | string): Drafter => makeDrafter("auto", draft),
   /** A token a pass. */
   off: (): Drafter => makeDrafter("off", undefined),
   /** What followed the last few tokens before, in the prompt or the answer. */
@@ -126,4 +140,6 @@ export const drafters = Object.freeze({
   /** A short chain from the model's own first layers. */
   linearShortcuts: (draft: SelfDraft = {}, settings?: DrafterSettings<"linear-shortcuts">): Drafter =>
     makeDrafter("linear-shortcuts", draft, settings),
+  /** A tree from one block that predicts the model's features: a folder from `distill`, or in EAGLE's layout. */
+  specVlm: (folder: string, settings?: DrafterSettings<"specvlm">): Drafter => makeDrafter("specvlm", folder, settings),
 });

@@ -25,3 +25,10 @@ export async function takeEngine(runtime: RuntimeOptions): Promise<Engine> {
     throw error;
   }
 }
+
+let runsMade = 0;
+
+/** The engine's name for a new run, which fine-tunes or distils. */
+export function nextRunNumber(): number {
+  return runsMade++;
+}

@@ -12,6 +12,7 @@ import { runJob } from "../native.js";
 import { shuffled } from "../training/sampling.js";
 import { checkFormat, countSchema, validate } from "../validation.js";
 import { counted } from "../wording.js";
+import { hasIdentity, identityOf, identitySchema } from "./identity.js";
 import type { DecoderModel } from "./model.js";
 
 export const SHORTCUTS_FILE = "shortcuts.safetensors";
@@ -26,7 +27,7 @@ const MOST_SAMPLES = 32;
 const HELD_BACK_TOKENS = 1000;
 
 const stateSchema = z.object({
-  model: z.object({ architecture: z.string(), layers: countSchema, width: countSchema, vocabulary: z.string() }),
+  model: identitySchema,
   meanLength: z.number().min(1),
   layers: z.array(z.object({ layer: countSchema, agreement: z.number() })).min(1),
 });
@@ -42,12 +43,6 @@ export interface Shortcuts extends Pick<z.infer<typeof stateSchema>, "meanLength
   /** Changes with the file. */
   stamp: string;
   matrixOf(layer: number): StoredTensor;
-}
-
-/** Shortcuts also suit a copy of the model at another precision. */
-function identityOf({ parts }: DecoderModel): z.infer<typeof stateSchema>["model"] {
-  const { architecture, config, vocabulary } = parts;
-  return { architecture, layers: config.layers, width: config.width, vocabulary: vocabulary.fingerprint };
 }
 
 function spreadLayers(layers: number): number[] {
@@ -137,7 +132,7 @@ export async function readShortcuts(model: DecoderModel, folder: string): Promis
       `${folder} has no ${SHORTCUTS_FILE}. Fit them with \`skiplane calibrate\`.`,
     );
   const { model: theirs, meanLength, layers, tensors } = await readState(path);
-  if (JSON.stringify(theirs) !== JSON.stringify(identityOf(model))) {
+  if (!hasIdentity(model, theirs)) {
     throw new SkiplaneError(
       "INVALID_MODEL",
       `The shortcuts in ${folder} are for another model. Fit them again for this one.`,

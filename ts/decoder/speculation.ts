@@ -2,10 +2,12 @@
 import type { GenerationOptions } from "../../lib/decoding.js";
 import { SkiplaneError } from "../errors.js";
 import { runJob } from "../native.js";
+import { BRANCHES } from "./draft/config.js";
+import { openFeatureDraft } from "./draft/open.js";
 import { type Drafter, drafters, type SelfDraft } from "./drafters.js";
 import { DecoderModel } from "./model.js";
 import type { GenerateOptions, TokenExit } from "./options.js";
-import { numbersOf } from "./settings.js";
+import { numbersOf, placeOf } from "./settings.js";
 import { readShortcuts, type Shortcuts } from "./shortcuts.js";
 
 /** A draft that is most of the model pays only if it is short. */
@@ -61,11 +63,14 @@ async function selfDraft(
 }
 
 async function withDrafter(model: DecoderModel, { name, source, settings: given }: Drafter): Promise<Speculation> {
-  const settings = numbersOf(given);
+  const { branch, ...numeric } = given;
+  const settings = numbersOf({ ...(numeric as Record<string, number>), branch: placeOf(branch, ...BRANCHES) });
   const drafter =
     name === "linear-shortcuts"
       ? { name: "chain", settings: { length: SELF_DRAFT_LENGTH, ...settings } }
       : { name, settings };
+  if (typeof source === "string")
+    return { drafter: { ...drafter, source: { features: true } }, prepare: await openFeatureDraft(model, source) };
   if (source instanceof DecoderModel) checkDraft(model, source);
   if (!source || source instanceof DecoderModel)
     return { drafter: { ...drafter, source: source && { model: source.number } }, prepare: async () => {} };

@@ -8,6 +8,11 @@ function mix(value: number): number {
   return (bits ^ (bits >>> 16)) >>> 0;
 }
 
+/** One of `count`, which depends on the seed and the draw's number alone. */
+export function randomIndex(count: number, seed: number, draw: number): number {
+  return Math.floor((mix(mix(mix(seed) + 1) + Math.imul(draw, 0x9e3779b9)) / 2 ** 32) * count);
+}
+
 /** A permutation that depends on the seed and the stream alone. Checkpoints rely on it never changing. */
 export function shuffled<T>(items: readonly T[], seed: number, stream: number): T[] {
   const key = mix(mix(seed) + stream + 1);

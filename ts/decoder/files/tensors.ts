@@ -69,7 +69,7 @@ export class Gatherer {
   }
 
   /** `storedIndex` is the block's number in the file. */
-  block(index: number, storedIndex = index): void {
+  block(index: number, storedIndex = index, normsInput = true): void {
     const { width, heads, keyHeads, headWidth, feedForwardWidth, unbiased, ...config } = this.config;
     const { parts, blocks, transposed } = this.layout;
     const [queries, keys] = [heads * headWidth, keyHeads * headWidth];
@@ -88,7 +88,7 @@ export class Gatherer {
       }
     };
 
-    norm("attentionNorm");
+    if (normsInput) norm("attentionNorm");
     if ("queryKeyValue" in parts) {
       linear("query", "queryKeyValue", width, [parts.queryKeyValue, 3 * queries, this.picks.query]);
       linear("keyValue", "queryKeyValue", width, [parts.queryKeyValue, 3 * queries, this.picks.keyValue]);

@@ -9,13 +9,8 @@ import type { Order } from "./fields.js";
 /** An answer is held in memory, and its JSON must fit a string. */
 const MOST_LOG_PROBABILITIES = 3_000_000;
 
-/** The ids that both the model and its tokenizer have. */
-export function tokenCount({ parts }: DecoderModel): number {
-  return Math.min(parts.vocabulary.size, parts.config.vocabulary);
-}
-
 function checkTokens(model: DecoderModel, field: string, tokens: readonly number[] | Int32Array): void {
-  const count = tokenCount(model);
+  const count = model.tokens;
   const stray = tokens.find((token) => token >= count);
   if (stray === undefined) return;
   throw new FieldRefusal(field, `Expected the token ids of ${field} to be below ${grouped(count)}, got ${stray}.`);

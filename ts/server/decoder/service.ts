@@ -16,7 +16,7 @@ import type { Dialect } from "./dialect.js";
 import { errorBody } from "./errors.js";
 import { bodyOf } from "./fields.js";
 import { sequenceMetrics } from "./metrics.js";
-import { requestsOf, tokenCount } from "./requests.js";
+import { requestsOf } from "./requests.js";
 import { Slots } from "./slots.js";
 
 /** The signal fires when the client hangs up, and when `work` fails, so that nothing of it runs on. */
@@ -55,7 +55,7 @@ async function tryMethods(model: DecoderModel, methods: Methods): Promise<void> 
   const prompt =
     marker && (methods.reducer || methods.kvPack)
       ? { text: `${marker} What is in the picture?`, images: [await blankImage()] }
-      : { tokens: [tokenCount(model) - 1] };
+      : { tokens: [model.tokens - 1] };
   await finish(generatePieces(model, await makeRequest(model, prompt, { ...methods, maxTokens: 1 })));
 }
 
