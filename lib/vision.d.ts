@@ -95,8 +95,8 @@ export interface HiDivDropSpec extends VisualReducerSpec {
     exit?: number;
     /**
      * The query rows, all after the last picture. 0, the default: the row before each run of learnt tokens. 1: the first of
-     * those. 2: every row whose own token is not learnt. In an opening, 0 and 1 are its last row. Where that gives none,
-     * it is the sequence's last row that is no patch.
+     * those. 2: every row whose own token is not learnt, up to the last of those if there is one. In an opening, 0 and 1
+     * are its last row. Where that gives none, it is the sequence's last row.
      */
     queries?: number;
     /**

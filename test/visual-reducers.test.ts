@@ -351,7 +351,13 @@ describe("the command line", () => {
     startCli(["generate", LLAVAS.llava, "--max-tokens", "4", "--precision", "f32", ...flags]).finished;
 
   test.each([
-    [{ reduce: "off" }, {}],
+    [{}, {}],
+    [{ reduce: "off" }, { reducer: null }],
+    [
+      { reduce: "hidivdrop,filters=2+5,stages=9+4,weighted=true" },
+      { reducer: reducers.hiDivDrop({ filters: [2, 5], stages: [9, 4], weighted: true }) },
+    ],
+    [{ reduce: "hidivdrop:16,filters=none" }, { reducer: reducers.hiDivDrop({ keep: 16, filters: [] }) }],
     [{ reduce: "fastv" }, { reducer: reducers.fastV() }],
     [{ reduce: "prep:0.25,cue=text,rank=1" }, { reducer: reducers.prep({ keep: 0.25, cue: "text", rank: 1 }) }],
     [{ reduce: "arts:reinject=false" }, { reducer: reducers.arts({ reinject: false }) }],

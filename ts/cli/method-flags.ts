@@ -1,5 +1,6 @@
 // The flags of reducers, packing and attacks, as the library's options.
-import { type KvPack, kvPackSchema } from "../decoder/vision/packing.js";
+import type { VisionOptions } from "../decoder/options.js";
+import { kvPackSchema } from "../decoder/vision/packing.js";
 import { SkiplaneError } from "../errors.js";
 import { type AttackOptions, attackSchema } from "../robustness/attack.js";
 import { type LearningOptions, type Reducer, reducerSchema, visualReducerSchema } from "../tokens/reducers.js";
@@ -24,9 +25,12 @@ function nameAndNumber(text?: string): [string | undefined, number | undefined] 
 
 /** The settings that stay text, even where they look like numbers. */
 const TEXTS = ["clip", "order"];
+/** Of numbers. */
+const LISTS = ["filters", "stages"];
 
 function valueOfText(key: string, text: string): unknown {
   if (key === "keywords") return text.split("+");
+  if (LISTS.includes(key)) return text === "none" ? [] : text.split("+").map((item) => valueOfText("", item));
   if (TEXTS.includes(key)) return text;
   if (text === "true" || text === "false") return text === "true";
   return Number.isNaN(Number(text)) ? text : Number(text);
@@ -54,11 +58,16 @@ export interface VisionFlags extends Pick<ComputeFlags, "reduce" | "seed"> {
   kvRank?: string;
 }
 
-/** A decoder's. */
-export function visionOptionsOf({ reduce = "off", kvRank, seed }: VisionFlags): { reducer?: Reducer; kvPack?: KvPack } {
+function visualReducerOf({ reduce, seed }: VisionFlags): Reducer | null | undefined {
+  if (reduce === undefined) return undefined;
+  if (reduce === "off") return null;
   const given = parseReduce(reduce);
-  const seeded = given.name === "random" ? { seed, ...given } : given;
-  const reducer = reduce === "off" ? undefined : validate(visualReducerSchema, seeded, "reducer");
+  return validate(visualReducerSchema, given.name === "random" ? { seed, ...given } : given, "reducer");
+}
+
+/** A decoder's. */
+export function visionOptionsOf(flags: VisionFlags): VisionOptions {
+  const [reducer, { kvRank }] = [visualReducerOf(flags), flags];
   if (kvRank === undefined) return { reducer };
   const [rank, ...pairs] = kvRank.split(",");
   const packing = { ...settingsOf(pairs, "--kv-rank", "rank"), rank: valueOfText("rank", rank) };

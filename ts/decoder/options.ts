@@ -18,8 +18,8 @@ export type Prompt =
 
 /** For a model that sees. They do nothing to a prompt without images. */
 export interface VisionOptions {
-  /** Thins the images' tokens. Make one with `reducers`. */
-  reducer?: Reducer;
+  /** Thins the images' tokens. Make one with `reducers`. Default: the one that the model was trained with; null is none. */
+  reducer?: Reducer | null;
   /** Keeps the images' keys and values as low-rank factors. */
   kvPack?: KvPack;
 }
@@ -122,7 +122,7 @@ export const promptSchema = chosenSchema<Prompt>((value) => {
   return PROMPTS[(["tokens", "text"] as const).find((key) => key in Object(value)) ?? "plain"];
 });
 
-export const visionOptionsShape = { reducer: visualReducerSchema.optional(), kvPack: kvPackSchema.optional() };
+export const visionOptionsShape = { reducer: visualReducerSchema.nullish(), kvPack: kvPackSchema.optional() };
 
 export const generateOptionsSchema = z
   .strictObject({

@@ -7,6 +7,7 @@ import {
   type DcpOptions,
   type FastVOptions,
   type GsopOptions,
+  type HiDivDropOptions,
   type PrepOptions,
   type PruneSidOptions,
   type RandomOptions,
@@ -145,6 +146,8 @@ export const reducers = Object.freeze({
   arts: (options: ArtsOptions = {}): Reducer => make("arts", options),
   /** GSOP: the patches stay, and skip parts of layers in an order that `searchOperations` found. */
   gsop: (options: GsopOptions): Reducer => make("gsop", options),
+  /** HiDivDrop: the patches enter late, are thinned at a few layers, and leave early. The model is trained with it. */
+  hiDivDrop: (options: HiDivDropOptions = {}): Reducer => make("hidivdrop", options),
 });
 
 /** A classifier's, with its defaults written out, as a saved model keeps it. */

@@ -102,6 +102,27 @@ export interface GsopOptions extends VisualOptions {
   salientShare?: number;
 }
 
+/** Layers count from 1. Counts of patches are for one tile, and grow in proportion with a prompt's patches. */
+export interface HiDivDropOptions extends VisualOptions {
+  /** The most patches that enter a layer, on average over all the layers: a share up to 1, or a count. Default: a ninth. */
+  keep?: number;
+  /** The first and last layers that have patches. Default: 9 and 25 in 32, moved if `keep` needs it. */
+  inject?: number;
+  exit?: number;
+  /** The layers after which they are thinned, from `inject` to before `exit`. Default: 10, 14, 16 and 18 in 32. */
+  filters?: readonly number[];
+  /** In place of `keep`: what stays after each filter, as shares or, if the first is above 1, as counts. */
+  stages?: readonly number[];
+  /** Whose attention scores the patches: the token before each answer (the default), before the first, or all the text. */
+  queries?: "rounds" | "first-round" | "all";
+  /** Weighs those tokens by the lengths of their states. */
+  weighted?: boolean;
+  /** In training, "hard" gives the scores no gradient. Default: "differentiable". */
+  selection?: "differentiable" | "hard";
+  /** In training, the stages are learnt, and the loss gains this times the square of the budget's relative error. */
+  penalty?: number;
+}
+
 interface OptionsByName {
   prep: PrepOptions;
   dcp: DcpOptions;
@@ -110,6 +131,7 @@ interface OptionsByName {
   prunesid: PruneSidOptions;
   arts: ArtsOptions;
   gsop: GsopOptions;
+  hidivdrop: HiDivDropOptions;
   fastv: FastVOptions;
   merge: VisualOptions;
   random: RandomOptions;
@@ -138,6 +160,14 @@ export const visualShape = {
 function optionsSchema<Shape extends z.ZodRawShape>(shape: Shape) {
   return z.strictObject(shape).partial().extend(visualShape);
 }
+
+const filtersSchema = z
+  .array(layer)
+  .refine((layers) => layers.every((each, index) => each > (layers[index - 1] ?? 0)), "expected ascending layers");
+const stagesSchema = z
+  .array(z.number().positive())
+  .refine((sizes) => sizes.every((size, index) => size <= (sizes[index - 1] ?? size)), "expected sizes that never rise")
+  .refine((sizes) => !(sizes[0] > 1) || sizes.every(Number.isInteger), "expected all shares, or all whole numbers");
 
 /** All but `name`. */
 export const VISUAL_OPTIONS = {
@@ -196,6 +226,32 @@ export const VISUAL_OPTIONS = {
   gsop: optionsSchema({ salientShare: share }).extend({
     order: z.string("expected the folder that `skiplane calibrate --method gsop` wrote").pipe(pathSchema),
   }),
+  hidivdrop: optionsSchema({
+    inject: layer,
+    exit: layer,
+    filters: filtersSchema,
+    stages: stagesSchema,
+    queries: z.enum(["rounds", "first-round", "all"]),
+    weighted: z.boolean(),
+    selection: z.enum(["differentiable", "hard"]),
+    penalty: z.number().gt(0).max(1e6),
+  })
+    .refine(({ inject = 1, exit = Infinity }) => inject <= exit, {
+      error: "expected `inject` or a later layer",
+      path: ["exit"],
+    })
+    .refine(({ inject = 1, exit = Infinity, filters = [] }) => filters.every((each) => each >= inject && each < exit), {
+      error: "expected layers from `inject` to before `exit`",
+      path: ["filters"],
+    })
+    .refine(({ keep, stages }) => keep === undefined || stages === undefined, {
+      error: "expected none beside `stages`, which fix it",
+      path: ["keep"],
+    })
+    .refine(({ penalty, selection }) => penalty === undefined || selection !== "hard", {
+      error: 'expected none beside the selection "hard", which learns nothing',
+      path: ["penalty"],
+    }),
   fastv: optionsSchema({ layer }),
   merge: optionsSchema({}),
   random: optionsSchema({ seed: seedSchema }),
@@ -214,6 +270,7 @@ export const USUAL_KEEP: Readonly<Record<VisualName, number>> = {
   prunesid: TWO_NINTHS,
   arts: 0.3,
   gsop: 0.35,
+  hidivdrop: 1 / 9,
   fastv: 0.5,
   merge: 0.5,
   random: 0.5,

@@ -22,6 +22,7 @@ const Entry kReducers[] = {
     {"prep", makePrep, 2},
     {"arts", makeArts, 1},
     {"gsop", makeGsop, 1},
+    {"hidivdrop", makeHiDivDrop, 1},
 };
 
 std::unique_ptr<VisualReducer> makeNamed(const ReducerSpec& spec, Scene& scene) {

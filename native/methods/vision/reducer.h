@@ -68,7 +68,7 @@ class AttentionPruner : public VisualReducer {
 // One for each method.
 using ReducerMaker = std::unique_ptr<VisualReducer>(const ReducerSpec& spec, Scene& scene);
 ReducerMaker makeRandom, makeFastV, makeMerger, makePrep, makeDcp, makeConsensusDrop, makeTextScythe, makePruneSid,
-    makeArts, makeGsop;
+    makeArts, makeGsop, makeHiDivDrop;
 
 std::unique_ptr<VisualReducer> makeReducer(const std::optional<ReducerSpec>& spec, Scene& scene);
 

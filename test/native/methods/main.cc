@@ -30,9 +30,9 @@ int main(int count, char** words) {
     Device device(devices::openBackend(count > 1 ? devices::RuntimeOptions{"cuda", "auto", 1, words[1]}
                                                  : devices::RuntimeOptions{}));
     test::Suite suite(device);
-    for (const auto run :
-         {test::testTopK, test::testNeoKd, test::testShortcuts, test::testSpeculation, test::testChoosing,
-          test::testDecomposition, test::testPacking, test::testVision, test::testGuide})
+    for (const auto run : {test::testTopK, test::testNeoKd, test::testShortcuts, test::testSpeculation,
+                           test::testChoosing, test::testDecomposition, test::testPacking, test::testVision,
+                           test::testGuide, test::testHiDivDrop, test::testDraftLoss})
       run(suite);
     std::cout << suite.passed << " passed, " << suite.failed << " failed\n";
     return suite.failed == 0 ? 0 : 1;

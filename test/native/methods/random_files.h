@@ -76,7 +76,10 @@ inline StackConfig toyStack(int layers) {
 
 // Adds its tensors to the file.
 inline DecoderConfig toyDecoder(Device& device, RandomFile& file, int layers, int keyHeads) {
-  DecoderConfig config{toyStack(layers), kToyTokens, kToyTokens};
+  DecoderConfig config;
+  static_cast<StackConfig&>(config) = toyStack(layers);
+  config.causal = true;
+  config.vocabulary = config.tokens = kToyTokens;
   config.block.keyHeads = keyHeads;
   config.block.headWidth = kToyWidth / kToyHeads;
   config.windows.resize(layers);

@@ -39,5 +39,7 @@ void testDecomposition(Suite& suite);
 void testPacking(Suite& suite);
 void testVision(Suite& suite);
 void testGuide(Suite& suite);
+void testHiDivDrop(Suite& suite);
+void testDraftLoss(Suite& suite);
 
 }  // namespace skiplane::test

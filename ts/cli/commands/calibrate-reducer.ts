@@ -1,5 +1,6 @@
 // `calibrate` for the reducers of a decoder that sees.
 import { searchOptionsSchema } from "../../decoder/vision/gsop/search.js";
+import { analysisOptionsSchema, type LayerFindings } from "../../decoder/vision/hidivdrop/analysis.js";
 import { readQuestions } from "../../decoder/vision/questions.js";
 import { measureRichness } from "../../decoder/vision/richness.js";
 import { validate } from "../../validation.js";
@@ -9,9 +10,13 @@ import { printResult } from "../output.js";
 import { withProgress } from "../progress.js";
 import type { CalibrateFlags } from "./calibrate.js";
 
-export async function calibrateGsop(model: string, path: string, out: string, flags: CalibrateFlags): Promise<void> {
-  const { score, salientShare, protectedLayers, thresholds, mostLoss, jointAttention, maxTokens } = flags;
-  const given = { score, salientShare, protectedLayers, thresholds, mostLoss, jointAttention, maxTokens };
+export async function calibrateGsop(
+  model: string,
+  path: string,
+  out: string,
+  flags: CalibrateFlags,
+  given: object,
+): Promise<void> {
   const options = validate(searchOptionsSchema, given, "options");
   const rows = await readQuestions(path, true);
   await withDecoder(model, flags, async (decoder) => {
@@ -31,6 +36,35 @@ export async function calibrateGsop(model: string, path: string, out: string, fl
         score.toPrecision(4),
       ]),
       ["Use", `--reduce gsop:KEEP,order=${out}`],
+    ]);
+  });
+}
+
+function describeLayer({ layer, visual, text, cross, score, ilvas }: LayerFindings): [string, string] {
+  const figures = Object.entries({ visual, text, cross, score, ilvas }).map(([name, value]) =>
+    value === null ? "" : `${name} ${value.toFixed(4)}`,
+  );
+  return [`Layer ${layer}`, figures.join("  ").trimEnd()];
+}
+
+export async function calibrateHiDivDrop(
+  model: string,
+  path: string,
+  flags: CalibrateFlags,
+  given: object,
+): Promise<void> {
+  const options = validate(analysisOptionsSchema, given, "options");
+  const rows = await readQuestions(path, true);
+  await withDecoder(model, flags, async (decoder) => {
+    const result = await withProgress("reading", (update) =>
+      decoder.analyseLayers(rows, { ...options, onProgress: ({ done, passes }) => update(done, passes, "measuring") }),
+    );
+    const { inject, exit, filters, leastKeep } = result;
+    printResult(flags.json, { method: "hidivdrop", ...result }, [
+      ["Measured on", counted(result.rows, "row")],
+      ...result.layers.map(describeLayer),
+      ["Least KEEP", String(Math.ceil(1000 * leastKeep) / 1000)],
+      ["Train with", `--reduce hidivdrop:KEEP,inject=${inject},exit=${exit},filters=${filters.join("+") || "none"}`],
     ]);
   });
 }

@@ -3,6 +3,7 @@ import { isTuner } from "../../calibration/methods.js";
 import { type CalibrateOptions, checkCalibrateOptions } from "../../calibration/options.js";
 import { isDecoder } from "../../decoder/files/open.js";
 import type { SearchOptions } from "../../decoder/vision/gsop/search.js";
+import type { AnalysisOptions } from "../../decoder/vision/hidivdrop/analysis.js";
 import { SkiplaneError } from "../../errors.js";
 import { flagOf } from "../../inference/exit-flag.js";
 import { checkWritable, saveExits } from "../../model/save.js";
@@ -11,20 +12,18 @@ import { type ComputeFlags, type RowFlags, spellFlag } from "../flags.js";
 import { depth, describeCalibration, describeRuntime, printResult, score, shortcutLines } from "../output.js";
 import { openSavedModel, readRows, tableRequest, withModel } from "../session.js";
 
-const SEARCH_FLAGS = [
-  "salientShare",
-  "protectedLayers",
-  "thresholds",
-  "mostLoss",
-  "jointAttention",
-  "maxTokens",
-] as const;
+/** The flags that only these methods have. Both also read --score. */
+const OWN_FLAGS = {
+  gsop: ["salientShare", "protectedLayers", "thresholds", "mostLoss", "jointAttention", "maxTokens"],
+  hidivdrop: ["window", "top", "mostLoss", "maxTokens"],
+} as const;
 
 export interface CalibrateFlags
   extends ComputeFlags,
     RowFlags,
     Omit<CalibrateOptions, "fitOn" | "signal">,
-    Pick<SearchOptions, (typeof SEARCH_FLAGS)[number]> {
+    Pick<SearchOptions, (typeof OWN_FLAGS.gsop)[number]>,
+    Pick<AnalysisOptions, (typeof OWN_FLAGS.hidivdrop)[number]> {
   fitOn?: string;
   maxLength?: number;
   out?: string;
@@ -44,11 +43,28 @@ function describe(result: CalibrationResult): string {
   return `aims at ${aim}, with no guarantee${lowerBound === undefined ? "" : `; at least ${score(lowerBound)}${sure}`} ${basis}`;
 }
 
+/** Those of `OWN_FLAGS` that are given, which must all be the method's. */
+function ownOptions(flags: CalibrateFlags): object {
+  const given = Object.values(OWN_FLAGS)
+    .flat()
+    .filter((name) => flags[name] !== undefined);
+  for (const name of given) {
+    const methods = Object.entries(OWN_FLAGS).flatMap(([method, own]) =>
+      own.some((each) => each === name) ? [method] : [],
+    );
+    if (!methods.includes(String(flags.method)))
+      throw new SkiplaneError(
+        "INVALID_ARGUMENT",
+        `${spellFlag(name)} is for --method ${methods.join(" or ")}. Leave it out.`,
+      );
+  }
+  return Object.fromEntries(given.map((name) => [name, flags[name]]));
+}
+
 export async function calibrate(folder: string, path: string, flags: CalibrateFlags): Promise<void> {
-  const stray = SEARCH_FLAGS.find((name) => flags[name] !== undefined);
-  if (stray && String(flags.method) !== "gsop")
-    throw new SkiplaneError("INVALID_ARGUMENT", `${spellFlag(stray)} is for --method gsop. Leave it out.`);
-  if (await isDecoder(folder)) return (await import("./calibrate-decoder.js")).calibrateDecoder(folder, path, flags);
+  const own = { score: flags.score, ...ownOptions(flags) };
+  if (await isDecoder(folder))
+    return (await import("./calibrate-decoder.js")).calibrateDecoder(folder, path, flags, own);
   if (flags.out !== undefined || flags.layers)
     throw new SkiplaneError("INVALID_ARGUMENT", "--out and --layers are for a decoder.");
   const { agreement, method, score, confidence, accuracyLoss, tolerance, variant, budget, quotas } = flags;

@@ -5,6 +5,7 @@ import type { Generation } from "../../decoder/generation.js";
 import { type GenerateOptions, generateOptionsSchema, type Prompt, type TokenExit } from "../../decoder/options.js";
 import { isChat } from "../../decoder/prompt.js";
 import { drawTokens } from "../../decoder/vision/drawing.js";
+import { reducerFor } from "../../decoder/vision/opening.js";
 import { promptAbout } from "../../decoder/vision/questions.js";
 import type { VisionReport } from "../../decoder/vision/report.js";
 import type { Decoder } from "../../decoder.js";
@@ -72,16 +73,20 @@ async function saveDrawing({ image = [], showTokens }: GenerateFlags, vision?: V
   note(`Drew ${showTokens}: kept patches are clear, merged ones coloured, dropped ones dark, and what is cut off pale`);
 }
 
+function describeKept({ patches, kept, notes }: VisionReport, reducer?: Reducer): string {
+  // gsop's report counts only its salient group, though every patch stays.
+  if (reducer?.name === "gsop") return "";
+  if (reducer?.name !== "hidivdrop") return `, keeping ${grouped(kept)} of ${grouped(patches)} patches,`;
+  const stages = `${grouped(patches)} patches in layer ${notes.inject}, ${grouped(kept)} in layer ${notes.exit}`;
+  return `, with ${stages} and ${Number(notes.meanPatches.toFixed(1))} in the mean layer,`;
+}
+
 function describe(
   { promptTokens, prefillSeconds, tokens, tokensPerSecond, targetPasses, finishReason, vision }: Generation,
   reducer?: Reducer,
 ): string {
   const cut = finishReason === "length" ? "; stopped at the limit" : "";
-  // gsop's report counts only its salient group, though every patch stays.
-  const kept =
-    vision && reducer?.name !== "gsop"
-      ? `, keeping ${grouped(vision.kept)} of ${grouped(vision.patches)} patches,`
-      : "";
+  const kept = vision ? describeKept(vision, reducer) : "";
   return (
     `Read ${counted(promptTokens, "token")}${kept} in ${prefillSeconds.toFixed(2)} s; wrote ${tokens.length} at ` +
     `${tokensPerSecond.toFixed(1)} a second, ${(tokens.length / targetPasses).toFixed(2)} a pass${cut}`
@@ -108,12 +113,13 @@ export async function generate(path: string, flags: GenerateFlags): Promise<void
       const pieces = decoder.stream(promptOf(decoder, text, flags), { ...options, drafter });
       let step = await pieces.next();
       for (; !step.done; step = await pieces.next()) if (!flags.json) process.stdout.write(step.value);
+      const reducer = step.value.vision && reducerFor(decoder.model, options.reducer);
       if (flags.json) {
-        const lossless = drafter.lossless && !earlyExit && !options.reducer && !options.kvPack;
+        const lossless = drafter.lossless && !earlyExit && !reducer && !options.kvPack;
         printResult(true, { ...step.value, lossless, ...decoder.runtime }, []);
       } else {
         process.stdout.write("\n");
-        note(describe(step.value, options.reducer));
+        note(describe(step.value, reducer));
       }
       await saveDrawing(flags, step.value.vision);
     },

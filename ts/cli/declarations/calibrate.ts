@@ -34,13 +34,27 @@ export const calibrate: Declaration = {
       .option("--fit-on <data>", "other rows, to fit early heads on (default: two thirds of <data>)")
       .option("--max-length <n>", "the most tokens of a row (default: as saved, else the model's limit)", parseNumber)
       .optionsGroup(
-        "For a decoder in place of <dir>, with the method linear-shortcuts (the default), easd, gsop or prunesid:",
+        "For a decoder in place of <dir>, with the method linear-shortcuts (the default), easd, gsop, hidivdrop or prunesid:",
       )
       .option("--out <dir>", "where to save the shortcuts, or gsop's order")
       .option("--layers <list>", "the layers to fit them from (default: five, spread evenly)", parseNumbers)
       .optionsGroup(
-        'For gsop, on JSON Lines of {"image", "question", "answer"}; --score is likelihood (the default) or match:',
+        'For gsop and hidivdrop, on JSON Lines of {"image", "question", "answer"}; --score is likelihood (the default) or match:',
       )
+      .option(
+        "--most-loss <x>",
+        "the share of the score that is lost at gsop's last threshold (default: 0.2), or at most by hidivdrop's exit (default: 0.01)",
+        parseNumber,
+      )
+      .option("--max-tokens <n>", "of the model's own answer, for a row without one (default: 16)", parseNumber)
+      .optionsGroup("For hidivdrop:")
+      .option(
+        "--window <n>",
+        "how far apart the layers are whose attention ILVAS compares (default: 4 in 32)",
+        parseNumber,
+      )
+      .option("--top <n>", "how many of the most attended patches it follows (default: 20)", parseNumber)
+      .optionsGroup("For gsop:")
       .option("--salient-share <x>", "of the patches, in the group that skips less (default: 0.25)", parseNumber)
       .option(
         "--protected-layers <n>",
@@ -52,13 +66,7 @@ export const calibrate: Declaration = {
         "the falling scores at which all operations are tried again; 0 tries them at every step (default: 15)",
         parseNumber,
       )
-      .option(
-        "--most-loss <x>",
-        "the share of the score that is lost at the last threshold (default: 0.2)",
-        parseNumber,
-      )
       .option("--joint-attention", "GSOP-F: a group skips a layer's keys and queries together")
-      .option("--max-tokens <n>", "of the model's own answer, for a row without one (default: 16)", parseNumber)
       .action(async (dir, data, flags) => (await import("../commands/calibrate.js")).calibrate(dir, data, flags));
     addReducerFlags(command);
     addRowFlags(command);

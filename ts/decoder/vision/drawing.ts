@@ -15,6 +15,7 @@ const LONGEST_LINE = 3 * LARGEST_PANEL;
 const GAP = 12;
 /** Hues this far apart stay distinct for longest. */
 const GOLDEN_ANGLE = 137.508;
+const DARKEST = 0.75;
 const MOST_PICTURES = 1024;
 
 interface Box {
@@ -51,6 +52,7 @@ const pictureSchema = z
       )
       .min(1),
     fates: z.array(z.int().min(PADDING)),
+    lastLayers: z.array(z.int().min(0)).optional(),
   })
   .refine(({ side, tiles, fates }) => fates.length === tiles.length * side ** 2, "expected a fate for each patch");
 const reportSchema = z.object(
@@ -59,14 +61,23 @@ const reportSchema = z.object(
 );
 
 /** [patches]: SVG attributes. A cluster's patches share a hue, and its owner has a white edge. */
-function stylesOf(fates: readonly number[]): string[] {
+function stylesOf({ fates, lastLayers = [] }: PictureReport, stages: readonly number[]): string[] {
   const owners = [...new Set(fates.filter((fate, patch) => fate >= 0 && fate !== patch))].sort((a, b) => a - b);
   const hues = new Map(owners.map((owner, index) => [owner, Math.round(index * GOLDEN_ANGLE) % 360]));
   return fates.map((fate, patch) => {
-    if (fate === DROPPED) return 'fill="black" fill-opacity="0.75"';
+    if (fate === DROPPED) {
+      const survived = Math.max(0, stages.indexOf(lastLayers[patch])) / Math.max(1, stages.length);
+      return `fill="black" fill-opacity="${DARKEST * (1 - survived)}"`;
+    }
     const edge = fate === patch ? ' stroke="white"' : "";
     return hues.has(fate) ? `fill="hsl(${hues.get(fate)},90%,45%)" fill-opacity="0.65"${edge}` : `fill="none"${edge}`;
   });
+}
+
+/** The layers after which patches were dropped, ascending. */
+function stagesOf(pictures: readonly PictureReport[]): number[] {
+  const layers = pictures.flatMap(({ fates, lastLayers = [] }) => lastLayers.filter((_, at) => fates[at] === DROPPED));
+  return [...new Set(layers)].sort((a, b) => a - b);
 }
 
 function enclosing(a: Box, b: Box): Box {
@@ -80,9 +91,10 @@ function boxOf({ left, top, patchWidth: width, patchHeight: height }: TilePlace,
 }
 
 /** The first tile shows the whole image. Any others show it again between them, so they get a second panel. */
-function panelsOf({ width, height, side, tiles, fates }: PictureReport, picture: number): Panel[] {
+function panelsOf(report: PictureReport, picture: number, stages: readonly number[]): Panel[] {
+  const { width, height, side, tiles, fates } = report;
   const each = side ** 2;
-  const styles = stylesOf(fates);
+  const styles = stylesOf(report, stages);
   const image = { left: 0, top: 0, width, height };
   const read = [...fates.keys()].filter((patch) => fates[patch] !== PADDING);
   return [read.filter((patch) => patch < each), read.filter((patch) => patch >= each)]
@@ -138,7 +150,8 @@ function arrange(panels: readonly Panel[]): { size: number; places: Box[] } {
 
 /**
  * A PNG file's bytes. Kept patches are clear with a white edge, merged ones have their cluster's colour, and dropped
- * ones are dark. What the model never saw is pale. `images` are the prompt's, a video's frames included, in order.
+ * ones are dark, the less so the later they left. What the model never saw is pale.
+ * `images` are the prompt's, a video's frames included, in order.
  */
 export async function drawTokens(
   images: readonly ImageSource[],
@@ -150,7 +163,8 @@ export async function drawTokens(
     const problem = `Expected the prompt's ${counted(pictures.length, "image")}, got ${sources.length}.`;
     throw new SkiplaneError("INVALID_ARGUMENT", problem);
   }
-  const panels = pictures.flatMap(panelsOf);
+  const stages = stagesOf(pictures);
+  const panels = pictures.flatMap((report, picture) => panelsOf(report, picture, stages));
   const { size, places } = arrange(panels);
   const { default: sharp } = await import("sharp");
   const layers: Parameters<ReturnType<typeof sharp>["composite"]>[0][] = [];

@@ -3,6 +3,7 @@ import { createHash } from "node:crypto";
 import type { Opening } from "../../../lib/vision.js";
 import { SkiplaneError } from "../../errors.js";
 import type { ImageSource } from "../../images/decode.js";
+import type { Reducer } from "../../tokens/reducers.js";
 import { counted, grouped } from "../../wording.js";
 import type { DecoderModel } from "../model.js";
 import type { GenerateOptions, Prompt } from "../options.js";
@@ -80,6 +81,11 @@ async function preparePictures(
   return prepared;
 }
 
+/** Without one, it is the reducer that the model was trained with. */
+export function reducerFor(model: DecoderModel, given: Reducer | null | undefined): Reducer | undefined {
+  return given === undefined ? model.parts.reducer : (given ?? undefined);
+}
+
 /**
  * Nothing for a prompt without images. `tokens` are from `encodePrompt`, and `wanted` more are to be generated. With
  * none wanted the text is to be scored, so the opening of a raw one ends with the token after its last image.
@@ -88,9 +94,10 @@ export async function makeOpening(
   model: DecoderModel,
   prompt: Prompt,
   tokens: readonly number[],
-  options: OpeningOptions,
+  given: OpeningOptions,
   wanted: number,
 ): Promise<PreparedOpening | undefined> {
+  const options = { ...given, reducer: reducerFor(model, given.reducer) };
   const { reducer, kvPack, signal } = options;
   const [{ pictures }, images] = [model.parts, imagesOf(prompt)];
   if (!pictures && (reducer || kvPack)) throw cannotSee(model, reducer ? "a reducer" : "kvPack");

@@ -11,6 +11,7 @@ import { queryOf } from "./dcp/keywords.js";
 import { leastShare, prefixWithin } from "./gsop/budget.js";
 import { skipsOf } from "./gsop/operations.js";
 import { readOrder } from "./gsop/order-file.js";
+import { openingSpec } from "./hidivdrop/spec.js";
 
 /** What a reducer may know of the opening. */
 export interface ReducerContext {
@@ -36,6 +37,7 @@ function settingsOf(reducer: VisualReducer): Parameters<typeof numbersOf>[0] {
   switch (reducer.name) {
     case "merge":
     case "gsop":
+    case "hidivdrop":
       return {};
     case "random":
       return { seed: reducer.seed };
@@ -103,6 +105,7 @@ async function skipping(model: DecoderModel, reducer: VisualReducer<"gsop">, con
 async function extrasOf(model: DecoderModel, reducer: VisualReducer, context: ReducerContext): Promise<Extras> {
   if (reducer.name === "textscythe") return questionWords(model, context);
   if (reducer.name === "dcp") return guidance(model, reducer, context);
+  if (reducer.name === "hidivdrop") return openingSpec(model, reducer);
   return reducer.name === "gsop" ? skipping(model, reducer, context) : {};
 }
 

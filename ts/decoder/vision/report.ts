@@ -14,10 +14,12 @@ export interface PictureReport {
    * into, -1 if it was dropped, and -2 if it is padding that the model never reads.
    */
   fates: number[];
+  /** Under `hiDivDrop`, laid out as `fates`: the last layer that a patch entered, or 0 for padding. */
+  lastLayers?: number[];
 }
 
 export interface VisionReport {
-  /** Of all the pictures: those that the model would read, and those that stay. */
+  /** Of all the pictures: those that the model would read, and those that stay (under `hiDivDrop`, until its exit). */
   patches: number;
   kept: number;
   /** By layer, the opening's rows that have keys, that have queries, and that went through the feed-forward part. */
@@ -29,7 +31,7 @@ export interface VisionReport {
   pictures: PictureReport[];
 }
 
-export type PictureShape = Omit<PictureReport, "fates">;
+export type PictureShape = Omit<PictureReport, "fates" | "lastLayers">;
 
 const PADDING = -2;
 
@@ -43,6 +45,10 @@ export function visionReportOf(shapes: readonly PictureShape[], report: OpeningR
     queryRows: [...report.queryRows],
     transformedRows: [...report.transformedRows],
     notes: report.notes,
-    pictures: shapes.map((shape, index) => ({ ...structuredClone(shape), fates: [...report.fates[index]] })),
+    pictures: shapes.map((shape, index) => ({
+      ...structuredClone(shape),
+      fates: [...report.fates[index]],
+      ...(report.lastLayers.length > 0 && { lastLayers: [...report.lastLayers[index]] }),
+    })),
   };
 }

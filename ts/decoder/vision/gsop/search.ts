@@ -2,15 +2,15 @@
 import * as z from "zod";
 import { SkiplaneError, throwIfAborted } from "../../../errors.js";
 import { mean } from "../../../statistics.js";
-import { callbackSchema, countSchema, signalSchema } from "../../../validation.js";
+import { callbackSchema, signalSchema } from "../../../validation.js";
 import type { DecoderModel } from "../../model.js";
 import { cannotSee } from "../../prompt.js";
 import type { ImageQuestion } from "../questions.js";
+import { checkDenseScore, makeTrial, type Trial, trialShape } from "../trials.js";
 import { leastShare, prefixWithin } from "./budget.js";
 import { skipsOf } from "./operations.js";
 import { checkOrderFolder, writeOrder } from "./order-file.js";
 import { candidatesOf, type Performance, sortOperations } from "./sorting.js";
-import { makeTrial, type Trial } from "./trials.js";
 
 export interface SearchProgress {
   /** The operations that have their place, of all. */
@@ -54,13 +54,12 @@ const USUAL_PROTECTED_SHARE = 12 / 32;
 const REPORTED_SHARES = [0.75, 0.5, 0.35, 0.3, 0.25];
 
 export const searchOptionsSchema = z.strictObject({
-  score: z.enum(["likelihood", "match"]).default("likelihood"),
+  ...trialShape,
   salientShare: z.number().gt(0).lt(1).default(0.25),
   protectedLayers: z.int().min(0).optional(),
   thresholds: z.int().min(0).max(1000).default(15),
   mostLoss: z.number().gt(0).max(1).default(0.2),
   jointAttention: z.boolean().default(false),
-  maxTokens: countSchema.default(16),
   onProgress: callbackSchema<SearchOptions["onProgress"]>().optional(),
   signal: signalSchema.optional(),
 });
@@ -94,20 +93,15 @@ export async function searchOperations(
     let score = known.get(skips.join());
     if (score !== undefined) return score;
     const scores: number[] = [];
-    for (const trial of trials) scores.push(await trial.score(skips));
+    const reducer = { name: "gsop", keep: 1, settings: { salientShare }, skips };
+    for (const trial of trials) scores.push(await trial.score(reducer));
     score = mean(scores);
     known.set(skips.join(), score);
     report();
     return score;
   };
   const denseScore = await performance([]);
-  if (!(denseScore > 0)) {
-    const remedy = "Score by likelihood, or leave the answers out to use the model's own";
-    throw new SkiplaneError(
-      "INVALID_DATA",
-      `The model gives none of the answers, so no loss can be measured. ${remedy}.`,
-    );
-  }
+  checkDenseScore(denseScore);
   const { order, free } = await sortOperations(sorting, performance, ({ length }) => {
     progress.ordered = length;
     report();

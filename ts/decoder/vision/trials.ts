@@ -1,14 +1,16 @@
-// How well a model answers questions about images while it skips operations.
-import type { Opening } from "../../../../lib/vision.js";
-import { SkiplaneError } from "../../../errors.js";
-import { NEWLINE } from "../../../images/tiling.js";
-import { runJob } from "../../../native.js";
-import { mean } from "../../../statistics.js";
-import { drafters } from "../../drafters.js";
-import { finish, generatePieces } from "../../generation.js";
-import type { DecoderModel } from "../../model.js";
-import { makeRequest, type Request } from "../../request.js";
-import { type ImageQuestion, promptAbout } from "../questions.js";
+// How well a model answers questions about images under one reducer after another.
+import * as z from "zod";
+import type { Opening, VisualReducerSpec } from "../../../lib/vision.js";
+import { SkiplaneError } from "../../errors.js";
+import { NEWLINE } from "../../images/tiling.js";
+import { runJob } from "../../native.js";
+import { mean } from "../../statistics.js";
+import { countSchema } from "../../validation.js";
+import { drafters } from "../drafters.js";
+import { finish, generatePieces } from "../generation.js";
+import type { DecoderModel } from "../model.js";
+import { makeRequest, type Request } from "../request.js";
+import { type ImageQuestion, promptAbout } from "./questions.js";
 
 /** The right answer may be spelled in more tokens, and a full stop and the end of the turn may follow it. */
 const SPARE_TOKENS = 3;
@@ -16,16 +18,23 @@ const SPARE_TOKENS = 3;
 export interface TrialSettings {
   score: "likelihood" | "match";
   maxTokens: number;
-  salientShare: number;
   signal?: AbortSignal;
 }
 
+export const trialShape = {
+  score: z.enum(["likelihood", "match"]).default("likelihood"),
+  maxTokens: countSchema.default(16),
+};
+
 /** One row, with its image decoded. */
 export interface Trial {
+  prompt: Int32Array;
+  /** With no reducer. */
+  opening: Opening;
   patches: number;
   textTokens: number;
   /** From 0 to 1. */
-  score(skips: Int32Array): Promise<number>;
+  score(reducer: VisualReducerSpec): Promise<number>;
 }
 
 function plainly(answer: string): string {
@@ -44,11 +53,11 @@ async function likelihood(
 }
 
 export async function makeTrial(model: DecoderModel, row: ImageQuestion, settings: TrialSettings): Promise<Trial> {
-  const { salientShare, signal } = settings;
+  const { signal } = settings;
   const given = row.answer === undefined ? undefined : model.parts.vocabulary.encode(row.answer, { addSpecial: false });
   const maxTokens = given ? given.length + SPARE_TOKENS : settings.maxTokens;
   const prompt = promptAbout(model, row.question, [row.image]);
-  const request = await makeRequest(model, prompt, { maxTokens, drafter: drafters.off(), signal });
+  const request = await makeRequest(model, prompt, { maxTokens, drafter: drafters.off(), reducer: null, signal });
   const dense = request.options.opening as Opening;
   const answerWith = (opening: Opening) =>
     finish(generatePieces(model, { ...request, options: { ...request.options, opening } }));
@@ -57,11 +66,20 @@ export async function makeTrial(model: DecoderModel, row: ImageQuestion, setting
 
   const { layout } = dense.pictures[0];
   const patches = layout.filter((patch) => patch !== NEWLINE).length;
-  const score = async (skips: Int32Array): Promise<number> => {
-    const reducer = { name: "gsop", keep: patches, settings: { salientShare }, skips };
-    const opening = { ...dense, key: `${dense.key} ${salientShare} ${skips}`, reducer };
+  const score = async (reducer: VisualReducerSpec): Promise<number> => {
+    const opening = { ...dense, key: `${dense.key} ${JSON.stringify(reducer)}`, reducer };
     if (settings.score === "likelihood") return likelihood(model, request, opening, tokens);
     return Number(plainly((await answerWith(opening)).text) === plainly(text));
   };
-  return { patches, textTokens: dense.length - 1 + layout.length - patches, score };
+  const textTokens = dense.length - 1 + layout.length - patches;
+  return { prompt: request.prompt, opening: dense, patches, textTokens, score };
+}
+
+export function checkDenseScore(score: number): void {
+  if (score > 0) return;
+  const remedy = "Score by likelihood, or leave the answers out to use the model's own";
+  throw new SkiplaneError(
+    "INVALID_DATA",
+    `The model gives none of the answers, so no loss can be measured. ${remedy}.`,
+  );
 }
