@@ -265,7 +265,7 @@ SKIPLANE_FLATTEN void attend(const Attention& attention, const Head& leader, Scr
 
   // Bands one tile high follow the edges of the ranges most closely.
   const int mostRows = inputs.ranges == nullptr ? kBandRows : FormatOf<T>::kTileRows;
-  forBands(leader, inputs, mostRows, [&](const Band& band, bool packs) {
+  forBands(leader, inputs, mostRows, [&](const Band band, bool packs) {
     const Head& head = band.head;
     const int rows = band.rows;
     if (packs) {
@@ -310,27 +310,36 @@ SKIPLANE_FLATTEN void attend(const Attention& attention, const Head& leader, Scr
   });
 }
 
-// Turns one query's scores into its probabilities after dropout, and their gradients into the scores' gradients.
-SKIPLANE_INLINE void softmaxBackward(float* scores, float* gradients, int keys, const Band& band, float scale,
+// The softmax's backward pass for one query is two steps. This turns its scores into probabilities, and returns the
+// mean of their gradients under them. With dropout, a gradient becomes its product with the probability that was kept.
+template <bool Drops>
+SKIPLANE_INLINE float weighGradients(float* scores, float* gradients, int keys, const Band& band, float scale,
                                      float logSum, const RowDropout& dropout) {
   Floats expected{};
   Floats total{};  // 1 but for rounding, which matters when scores are large
   forVectors(keys, [&](int key, int lanes) {
     const Floats probability = exp(min(splat(1.F), fma(load(scores + key), splat(scale), splat(-logSum))));
-    const Floats kept = band.drop(dropout, probability, key);
+    const Floats kept = Drops ? band.drop(dropout, probability, key) : probability;
     const Floats product = keepFirst(lanes, kept * load(gradients + key), 0);
     expected += product;
     total += keepFirst(lanes, probability, 0);
-    store(gradients + key, product);
+    if (Drops) store(gradients + key, product);
     // The sign records a dropped probability, so the mask is drawn once.
-    store(scores + key, kept == 0.F ? -probability : probability);
+    store(scores + key, Drops ? (kept == 0.F ? -probability : probability) : probability);
   });
-  expected = sumLanes(expected) / sumLanes(total);
-  forVectors(keys, [&](int key, int /*lanes*/) {
+  return sumLanes(expected)[0] / sumLanes(total)[0];
+}
+
+// And this leaves the probabilities after dropout, and the scores' gradients.
+template <bool Drops>
+SKIPLANE_INLINE void centreGradients(float* scores, float* gradients, int keys, float scale, float mean,
+                                     float keptScale) {
+  for (int key = 0; key < keys; key += kLanes) {
     const Floats marked = load(scores + key);
-    store(gradients + key, fnma(abs(marked), expected, load(gradients + key)) * scale);
-    store(scores + key, max(Floats{}, marked) * dropout.scale());
-  });
+    const Floats product = Drops ? load(gradients + key) : marked * load(gradients + key);
+    store(gradients + key, fnma(Drops ? abs(marked) : marked, splat(mean), product) * scale);
+    if (Drops) store(scores + key, max(Floats{}, marked) * keptScale);
+  }
 }
 
 // The gradients of one key head and of its group of query heads.
@@ -379,6 +388,32 @@ class GroupBackward {
     Products::template packRight<Lines::AreColumns>(keyRows, width_, keys, keyColumns_);
   }
 
+  // The rows take each step together, so that one's chain of dependent operations overlaps the next one's.
+  template <bool Drops>
+  void softmaxBackward(const Band band, int firstRow, int endRow) const {
+    const Matrix<float> scores = probabilities_;
+    const Matrix<float> gradients = scoreGradients_;
+    const float scale = inputs_.scale;
+    const ptrdiff_t heads = inputs_.heads;
+    const int firstQuery = band.head.firstQuery + band.first;
+    const float* logSums = backward_.logSums + firstQuery * heads + band.head.index;
+    float means[kBandRows];
+    for (int row = firstRow; row < endRow; ++row) {
+      const Span seen = band.seenBy(row);
+      means[row] =
+          weighGradients<Drops>(scores.row(row) + seen.first, gradients.row(row) + seen.first, seen.count, band, scale,
+                                logSums[row * heads], RowDropout(inputs_.dropout, firstQuery + row));
+    }
+    const float keptScale = 1.F / (1.F - inputs_.dropout.rate);
+    for (int row = firstRow; row < endRow; ++row) {
+      const Span seen = band.seenBy(row);
+      centreGradients<Drops>(scores.row(row) + seen.first, gradients.row(row) + seen.first, seen.count, scale,
+                             means[row], keptScale);
+      band.clearAround(seen, scores.row(row));
+      band.clearAround(seen, gradients.row(row));
+    }
+  }
+
   // Fills some of a band's rows of probabilities and score gradients, and stores their queries' gradients.
   void differentiate(const Band& band, const Band& part) const {
     const Head& head = band.head;
@@ -393,14 +428,10 @@ class GroupBackward {
     compare(inputs_.queries, keys_, scores);
     compare(backward_.outGradient, values_, gradients);
     part.hideDistantKeys(scores);
-    for (int row = firstRow; row < firstRow + part.rows; ++row) {
-      const int query = head.firstQuery + band.first + row;
-      const Span seen = band.seenBy(row);
-      softmaxBackward(probabilities_.row(row) + seen.first, scoreGradients_.row(row) + seen.first, seen.count, band,
-                      inputs_.scale, backward_.logSums[ptrdiff_t{query} * inputs_.heads + head.index],
-                      RowDropout(inputs_.dropout, query));
-      band.clearAround(seen, probabilities_.row(row));
-      band.clearAround(seen, scoreGradients_.row(row));
+    if (inputs_.dropout.rate > 0) {
+      softmaxBackward<true>(band, firstRow, firstRow + part.rows);
+    } else {
+      softmaxBackward<false>(band, firstRow, firstRow + part.rows);
     }
     Products::template multiply<Lines::AreRows>(gradients, part.rows, part.keys,
                                                 Panels{keyColumns_, part.packedKeys()}.fromElement(part.packedFrom),

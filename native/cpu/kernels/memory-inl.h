@@ -99,6 +99,9 @@ struct FloatPair {
   Floats high;
 };
 
+SKIPLANE_INLINE FloatPair operator+(FloatPair a, FloatPair b) { return {a.low + b.low, a.high + b.high}; }
+SKIPLANE_INLINE FloatPair operator*(FloatPair a, FloatPair b) { return {a.low * b.low, a.high * b.high}; }
+
 SKIPLANE_INLINE int clampCount(int count, int most) { return count < 0 ? 0 : count > most ? most : count; }
 SKIPLANE_INLINE int clampLanes(int count) { return clampCount(count, kLanes); }
 

@@ -23,28 +23,34 @@ template <class Format, Lines Orientation, class T>
 SKIPLANE_FLATTEN void packLeft(Matrix<T> from, int lines, int depth, uint32_t* to) {
   constexpr int kRows = Format::kTileRows;
   const size_t blockWords = leftBlockWords<Format>(wordsFor<Format>(depth));
-  const auto place = [&](int line, int word) {
-    return leftWord<Format>(to + line / kRows * blockWords, line % kRows, word);
-  };
   if constexpr (Orientation == Lines::AreRows) {
-    for (int line = 0; line < lines; ++line) {
-      forWordVectors<Format>(depth, [&](int word, int elements) {
-        store(place(line, word), Format::along(from.row(line) + word * Format::kGroup, elements));
-      });
+    for (int first = 0; first < lines; first += kRows, to += blockWords) {
+      for (int line = 0; line < std::min(kRows, lines - first); ++line) {
+        const T* source = from.row(first + line);
+        forWordVectors<Format>(depth, [&](int word, int elements) {
+          store(leftWord<Format>(to, line, word), Format::along(source + word * Format::kGroup, elements));
+        });
+      }
     }
   } else {
     forWordVectors<Format>(depth, [&](int word, int elements) {
       forVectors(lines, [&](int line, int count) {
         Words square[kLanes];
+        const T* source = from.row(word * Format::kGroup) + line;
         SKIPLANE_UNROLL
         for (int i = 0; i < kLanes; ++i) {
-          const T* first = from.row((word + i) * Format::kGroup) + line;
-          square[i] = Format::across(first, from.stride, elements - i * Format::kGroup, count);
+          square[i] = Format::across(source, from.stride, elements - i * Format::kGroup, count);
+          source += from.stride * Format::kGroup;
         }
         transpose(square);
+        uint32_t* place = leftWord<Format>(to + line / kRows * blockWords, line % kRows, word);
+        int leftInBlock = kRows - line % kRows;
         SKIPLANE_UNROLL
         for (int i = 0; i < kLanes; ++i) {
-          if (i < count) store(place(line + i, word), square[i]);
+          if (i < count) store(place + i * kStepWords, square[i]);
+          if (--leftInBlock > 0) continue;
+          leftInBlock = kRows;
+          place += blockWords - kRows * kStepWords;
         }
       });
     });

@@ -70,7 +70,7 @@ void compute(HostBackend& host, const SumSegments& sum) {
 }
 
 template <class In, class Out>
-SKIPLANE_FLATTEN void gatherRow(const GatherRows& gather, int row) {
+SKIPLANE_INLINE void gatherRow(const GatherRows& gather, int row) {
   const int source = gather.index == nullptr ? row : gather.index[row];
   const In* from = source < 0 ? nullptr : matrixOf<In>(gather.input).row(source);
   const Out* addend = gather.addend.data == nullptr ? nullptr : matrixOf<Out>(gather.addend).row(row);
@@ -84,18 +84,27 @@ SKIPLANE_FLATTEN void gatherRow(const GatherRows& gather, int row) {
     std::memmove(static_cast<void*>(to), from, gather.out.columns * sizeof(Out));
     return;
   }
-  forVectors(gather.out.columns, [&](int i, int lanes) {
-    Floats value = from == nullptr ? Floats{} : dropout.apply(load(from + i, lanes) * scale, i);
-    if (multiplier != nullptr) value *= load(multiplier + i, lanes);
-    store(to + i, addend == nullptr ? value : value + load(addend + i, lanes), lanes);
+  forVectors<2 * kLanes>(gather.out.columns, [&](int i, int lanes) {
+    FloatPair x{};
+    if (from != nullptr) {
+      x = loadPair(from + i, lanes);
+      x = {dropout.apply(x.low * scale, i), dropout.apply(x.high * scale, i + kLanes)};
+    }
+    if (multiplier != nullptr) x = x * loadPair(multiplier + i, lanes);
+    storePair(to + i, addend == nullptr ? x : x + loadPair(addend + i, lanes), lanes);
   });
+}
+
+template <class In, class Out>
+SKIPLANE_FLATTEN void gatherRows(const GatherRows gather, int first, int end) {
+  for (int row = first; row < end; ++row) gatherRow<In, Out>(gather, row);
 }
 
 void compute(HostBackend& host, const GatherRows& gather) {
   withType(gather.input.type, [&](auto in) {
     withType(gather.out.type, [&](auto out) {
       host.forRows(gather.out.rows, gather.out.columns, 0, [&](int first, int end, Scratch /*scratch*/) {
-        for (int row = first; row < end; ++row) gatherRow<decltype(in), decltype(out)>(gather, row);
+        gatherRows<decltype(in), decltype(out)>(gather, first, end);
       });
     });
   });

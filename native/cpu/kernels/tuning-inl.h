@@ -5,13 +5,10 @@ SKIPLANE_FLATTEN void ungateRows(const GateBackward gate, int first, int end) {
   for (int row = first; row < end; ++row) {
     forVectors<2 * kLanes>(gate.outGradient.columns, [&](int i, int lanes) {
       const auto place = [&](const View& view) { return matrixOf<T>(view).row(row) + i; };
-      const auto times = [&](FloatPair x, const View& view) {
-        const FloatPair y = loadPair(place(view), lanes);
-        return FloatPair{x.low * y.low, x.high * y.high};
-      };
-      const FloatPair gradient = loadPair(place(gate.outGradient), lanes);
-      const FloatPair ofGate = times(gradient, gate.activation);
-      const FloatPair ofInput = times(times(gradient, gate.gate), gate.slope);
+      const auto read = [&](const View& view) { return loadPair(place(view), lanes); };
+      const FloatPair gradient = read(gate.outGradient);
+      const FloatPair ofGate = gradient * read(gate.activation);
+      const FloatPair ofInput = gradient * read(gate.gate) * read(gate.slope);
       storePair(place(gate.gateGradient), ofGate, lanes);
       storePair(place(gate.inputGradient), ofInput, lanes);
     });
