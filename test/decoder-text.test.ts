@@ -4,11 +4,12 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { openGgufVocabulary } from "../ts/decoder/files/gguf.js";
+import { vocabularyFilesOfGguf } from "../ts/decoder/text/gguf-files.js";
 import { vocabularyOfFolder, vocabularyOfGguf } from "../ts/decoder/text/open.js";
 import { SkiplaneError } from "../ts/errors.js";
 import { readCases } from "./support/expected.js";
 import { fixture, GEMMA3, SMOLLM2 } from "./support/fixtures.js";
-import { patchJson, readJson, scratchCopy, scratchFile } from "./support/scratch.js";
+import { patchJson, readJson, scratchCopy, scratchFile, scratchFolder } from "./support/scratch.js";
 
 const TEXTS = readJson(fixture("vocabularies/texts.json"));
 const PLAIN = { addSpecial: false };
@@ -31,7 +32,7 @@ function patched(name, patch) {
 }
 
 /** The table of scripts/reference/llama_cpp_tokens.py. */
-function tinyGguf(name, pre, { padding = 0, template = undefined, ...changes } = {}) {
+function tinyMetadata(name, pre, { padding = 0, template = undefined, ...changes } = {}) {
   const { model, added_tokens } = pipelineOf(name);
   const added = new Map(added_tokens.map(({ content, special }) => [content, special ? 3 : 4]));
   const tokens = [
@@ -48,8 +49,10 @@ function tinyGguf(name, pre, { padding = 0, template = undefined, ...changes } =
     ...changes,
   };
   const entries = Object.entries(table).map(([key, value]) => [`tokenizer.ggml.${key}`, value]);
-  return vocabularyOfGguf({ ...Object.fromEntries(entries), "tokenizer.chat_template": template }, "tiny.gguf");
+  return { ...Object.fromEntries(entries), "tokenizer.chat_template": template };
 }
+
+const tinyGguf = (name, pre, changes = {}) => vocabularyOfGguf(tinyMetadata(name, pre, changes), "tiny.gguf");
 
 const REAL = { smollm2: await openGgufVocabulary(SMOLLM2), gemma3: await openGgufVocabulary(GEMMA3) };
 
@@ -124,6 +127,18 @@ describe("GGUF files", () => {
 
   test.each(cases.filter(({ name }) => name))("a tiny $name has llama.cpp's ids", ({ name, pre, ids }) => {
     expect(idsOf(tinyGguf(name, pre))).toEqual(ids);
+  });
+
+  test.each(cases.filter(({ name }) => name))("a tiny $name keeps them in a folder", async ({ name, pre, ids }) => {
+    const folder = scratchFolder();
+    for (const [file, text] of vocabularyFilesOfGguf(tinyMetadata(name, pre, { padding: 3 }), "tiny.gguf"))
+      writeFileSync(join(folder, file), text);
+    const [saved, source] = [await vocabularyOfFolder(folder), tinyGguf(name, pre)];
+    // SmolLM2 lacks the byte 4, which transformers drops before it merges, and llama.cpp after.
+    const isSpelled = (_, index) => name !== "smollm2" || !TEXTS[index].includes("\u0004");
+    expect(idsOf(saved).filter(isSpelled)).toEqual(ids.filter(isSpelled));
+    const facts = (each) => [each.fingerprint, each.stopTokens, each.encode("a", { addSpecial: true })];
+    expect(facts(saved)).toEqual(facts(source));
   });
 
   test("the ends of turns stop, and are known by their spelling", () => {

@@ -16,6 +16,8 @@ const AT_ONCE = 4;
 /** How JPEG, PNG, WebP, GIF, TIFF and AVIF start. sharp also draws SVG, whose cost no header tells. */
 const SIGNATURES = /^(\xff\xd8|\x89PNG|RIFF.{4}WEBP|GIF8|II[*+]|MM.[*+]|.{4}ftyp)/s;
 const UNKNOWN_FORMAT = "not in a known image format";
+const TOO_MANY_PIXELS = `larger than ${grouped(MOST_PIXELS)} pixels`;
+const TOO_LONG = `over ${grouped(LONGEST_SIDE)} pixels on a side`;
 
 /** A file's path, or its bytes. */
 export type ImageSource = string | Uint8Array;
@@ -49,8 +51,19 @@ function colourspaceOf(channels: number): string {
 
 function reasonFor(error: unknown): string {
   const message = messageOf(error).trim().split("\n")[0];
-  if (/pixel limit/.test(message)) return `larger than ${grouped(MOST_PIXELS)} pixels`;
+  if (/pixel limit/.test(message)) return TOO_MANY_PIXELS;
   return /unsupported image format|is empty/.test(message) ? UNKNOWN_FORMAT : `damaged (${message})`;
+}
+
+/** A binary PPM file of bytes needs no decoder, whose start alone takes a millisecond. */
+function plainPixels(image: ImageSource, bytes: Uint8Array): Pixels | undefined {
+  const header = /^P6\s+([1-9]\d{0,4})\s+([1-9]\d{0,4})\s+255\s/.exec(String.fromCharCode(...bytes.subarray(0, 32)));
+  if (!header) return undefined;
+  const [data, width, height] = [bytes.subarray(header[0].length), Number(header[1]), Number(header[2])];
+  if (data.length !== 3 * width * height) throw new ImageError(image, `damaged (not ${width} by ${height} pixels)`);
+  if (width * height > MOST_PIXELS) throw new ImageError(image, TOO_MANY_PIXELS);
+  if (Math.max(width, height) > LONGEST_SIDE) throw new ImageError(image, TOO_LONG);
+  return { data, width, height };
 }
 
 /** Runs `work` on the upright image, of which only the header has been read, and restates what sharp throws. */
@@ -62,7 +75,9 @@ async function withImage<T>(
   const { default: sharp } = await import("sharp");
   try {
     // PIL, which the models were trained with, ignores colour profiles.
-    const opened = sharp(bytes, { limitInputPixels: MOST_PIXELS, failOn: "error", autoOrient: true, ignoreIcc: true });
+    const settings = { limitInputPixels: MOST_PIXELS, failOn: "error", autoOrient: true, ignoreIcc: true } as const;
+    const plain = plainPixels(image, bytes);
+    const opened = plain ? await reopened(plain) : sharp(bytes, settings);
     return await work(opened, await opened.metadata());
   } catch (error) {
     throw error instanceof SkiplaneError ? error : new ImageError(image, reasonFor(error), error);
@@ -97,10 +112,12 @@ async function colourPixels(opened: Sharp, { space }: Metadata, signal?: AbortSi
 
 /** The whole image as PIL has it: upright, in RGB, and with white behind what is transparent. */
 export async function readPixels(image: ImageSource, bytes: Uint8Array, signal?: AbortSignal): Promise<Pixels> {
+  const plain = plainPixels(image, bytes);
+  if (plain) return plain;
   if (!SIGNATURES.test(String.fromCharCode(...bytes.subarray(0, 12)))) throw new ImageError(image, UNKNOWN_FORMAT);
   return withImage(image, bytes, (opened, header) => {
     if (Math.max(header.width, header.height) <= LONGEST_SIDE) return colourPixels(opened, header, signal);
-    throw new ImageError(image, `over ${grouped(LONGEST_SIDE)} pixels on a side`);
+    throw new ImageError(image, TOO_LONG);
   });
 }
 

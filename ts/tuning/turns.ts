@@ -64,7 +64,7 @@ class TemplateSpelling implements Spelling {
   readonly endToken?: number;
   /** The spelling of `endToken`, if the template writes it. LLaVA 1.5's does not. */
   private readonly end?: string;
-  /** The white space that the template puts before an answer. */
+  /** The white space that the template puts between a prompt and its answer. */
   private readonly lead: string;
   private readonly outlines = new Map<string, Outline>();
 
@@ -80,7 +80,8 @@ class TemplateSpelling implements Spelling {
       closing.find((token) => vocabulary.decode([token]) === "");
     this.endToken = written ?? vocabulary.stopTokens[0];
     this.end = written === undefined ? undefined : spellingOfToken(vocabulary, written);
-    this.lead = before.slice(before.trimEnd().length);
+    const prompt = vocabulary.renderChat(probe.slice(0, 1));
+    this.lead = before.trimEnd().at(-1) === prompt.at(-1) ? before.slice(before.trimEnd().length) : "";
   }
 
   encoder(): (text: string) => number[] {
@@ -141,8 +142,7 @@ class TemplateSpelling implements Spelling {
     let shared = 0;
     while (prompt[shared] === answered[shared]) shared++;
     const [begun, text] = [prompt.slice(shared).trimStart(), textOfMessage(messages[index])];
-    const lead = prompt === prompt.trimEnd() ? this.lead : "";
-    return { index, prompt, answer: begun && text.startsWith(begun) ? text.slice(begun.length) : lead + text };
+    return { index, prompt, answer: begun && text.startsWith(begun) ? text.slice(begun.length) : this.lead + text };
   }
 }
 

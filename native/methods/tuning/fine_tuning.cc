@@ -37,6 +37,10 @@ FineTuning::FineTuning(Device& device, const FineTuningOptions& options, const s
   require(options.tower || (options.trains != Trains::Projector && !options.reducer),
           "this model takes no images, so it has no projector and no reducer");
   parameters_.absorb(model_.parameters(), "");
+  for (const auto& [name, pieces] : options.tensors) {
+    if (options.trains != Trains::Whole && startsWith(name, "embedding.") && !pieces.empty())
+      tablesInFiles_[name] = pieces;
+  }
   if (options.trains == Trains::Adapters) addAdapters(options.rank, options.alpha);
   if (options.tower) addTower(*options.tower, cancelled);
   if (options.reducer) reducer_ = makeTrainedReducer(*options.reducer, options.config.layers, parameters_);

@@ -50,6 +50,8 @@ Parameter& Run::findTrained(const std::string& name) {
 }
 
 std::vector<float> Run::read(const std::string& name, Slot slot) {
+  if (const auto table = tablesInFiles_.find(name); table != tablesInFiles_.end() && slot == Slot::Value)
+    return TensorFile(table->second.front()).readValues();
   return device_.download<float>(slot == Slot::Value ? parameters_.find(name).valueAs(DType::F32)
                                                      : optimizer().moment(findTrained(name), slot));
 }

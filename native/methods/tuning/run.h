@@ -54,7 +54,8 @@ class Run {
   Device& device_;
   DType precision_;
   uint32_t seed_;
-  Parameters parameters_;  // complete once the run is made
+  Parameters parameters_;        // complete once the run is made
+  StoredTensors tablesInFiles_;  // embeddings that do not learn, and so are no parameters
 
  private:
   TuneResult differentiate(Sweep& sweep, const Parts& parts, uint32_t number, const std::atomic<bool>& cancelled);
