@@ -29,9 +29,9 @@ export interface DistillOptions {
   learningRate?: number;
   /** The answers' tokens in a step, made up of whole lessons. Default: 1,024. */
   batchTokens?: number;
-  /** How often a lesson is learnt. 1 is the paper's online form, which keeps none for later. Default: 6. */
+  /** How often a lesson is learnt. 1 is the paper's online form, which keeps none for later. Default: 12. */
   reuse?: number;
-  /** Of the device's memory, for the lessons that wait. It always has room for `sequences` of them. Default: 2,048. */
+  /** Of the device's memory, for the lessons that wait. `sequences` more always fit. Default: 2,048. */
   poolMegabytes?: number;
   /** How many of the commonest tokens the draft can guess. Default: about 14 times the model's width. */
   shortlist?: number;
@@ -78,7 +78,7 @@ export const distillOptionsSchema = z
     from: pathSchema.optional(),
     learningRate: z.number().positive().max(1).optional(),
     batchTokens: countSchema.max(1 << 20).default(1024),
-    reuse: countSchema.max(1000).default(6),
+    reuse: countSchema.max(1000).default(12),
     poolMegabytes: z.number().positive().default(2048),
     shortlist: countSchema.min(2).optional(),
     logitWeight: weightSchema.default(0.1),

@@ -3,7 +3,7 @@
 import { shortlistOf } from "../decoder/draft/open.js";
 import type { DecoderModel } from "../decoder/model.js";
 import { SkiplaneError, throwIfAborted } from "../errors.js";
-import { runJob } from "../native.js";
+import { callNative, runJob } from "../native.js";
 import { Budget } from "./budget.js";
 import type { DistillProgress, DistillSettings } from "./options.js";
 import { type Lesson, LessonPool } from "./pool.js";
@@ -67,8 +67,9 @@ export class DistillRun {
     const { reuse, seed, poolMegabytes, precision } = settings;
     this.budget = new Budget(settings);
     this.pool = new LessonPool(reuse, seed);
-    // An embedding and a feature for each row. "auto" may be f32.
-    const rowBytes = 2 * model.parts.config.width * (precision === "bf16" ? 2 : 4);
+    const kept = precision === "auto" ? callNative(() => model.native.runtime()).trainingPrecision : precision;
+    // An embedding and a feature for each row.
+    const rowBytes = 2 * model.parts.config.width * (kept === "bf16" ? 2 : 4);
     this.capacity = reuse === 1 ? 0 : (poolMegabytes * 2 ** 20) / rowBytes;
   }
 

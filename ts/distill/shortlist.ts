@@ -1,4 +1,4 @@
-// Which tokens a draft can guess. A whole head would cost it more than the rest of its step (Zhao et al., 2025).
+// Which tokens a draft can guess. A whole head would cost it more than the rest of its step.
 
 /** A block has about 12 d * d weights, so a head of these rows for each of the d costs about as much. */
 const ROWS_PER_WIDTH = 14;

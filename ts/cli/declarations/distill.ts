@@ -24,7 +24,7 @@ export const distill: Declaration = {
       .optionsGroup("Learning:")
       .option("--lr <x>", "the peak learning rate (default: by the model's width)", parseNumber)
       .option("--batch-tokens <n>", "in a step (default: 1024)", parseNumber)
-      .option("--reuse <n>", "how often each answer is learnt; 1 keeps none (default: 6)", parseNumber)
+      .option("--reuse <n>", "how often each answer is learnt; 1 keeps none (default: 12)", parseNumber)
       .option("--pool-megabytes <n>", "for the answers that wait (default: 2048)", parseNumber)
       .option("--shortlist <n>", "the tokens that the draft can guess (default: by the model's width)", parseNumber)
       .option("--logit-weight <x>", "of the loss on the model's distribution (default: 0.1)", parseNumber)
