@@ -9,7 +9,7 @@
 namespace skiplane::cuda::api {
 
 // Rises with any change here, and with any change to the kernels' structs that kLayouts does not show.
-constexpr uint32_t kVersion = 4;
+constexpr uint32_t kVersion = 5;
 
 #define SKIPLANE_NUMBER_KERNEL(Kernel) Kernel,
 enum class KernelNumber : uint32_t { SKIPLANE_FOR_EACH_KERNEL(SKIPLANE_NUMBER_KERNEL) };

@@ -13,7 +13,7 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks) attend
   using Scores = Fragment<Tiling::kStreamRows>;
   auto& shared = dynamicShared<typename Tiling::template Shared<1>>();
   const AttentionInputs& inputs = attention.inputs;
-  const HeadBlock<Tiling> block(inputs, inputs.querySegments, inputs.keySegments);
+  const HeadBlock<Tiling, Side::Queries> block(inputs);
   if (block.own.count <= 0) return;
   block.fetch(shared.own[0], inputs.queries, block.own);
 
@@ -25,14 +25,14 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks) attend
   }
 
   const float exponentScale = inputs.scale * kLog2E;
-  float largest[2] = {-FLT_MAX, -FLT_MAX};  // finite, since a window may hide a whole tile from a row
+  float largest[2] = {-FLT_MAX, -FLT_MAX};  // finite, since the mask may hide a whole tile from a row
   float sums[2] = {};                       // this lane's part, relative to `largest`
-  Fragment<Tiling::kWidth> out;
-  block.stream(shared, inputs.keys, inputs.values, [&](const Row* keys, const Row* values, int offset, int count) {
+  Fragment<Tiling::kResultWidth> out;
+  const auto addTile = [&](const Row* keys, const Row* values, int offset, int count) {
     Scores scores = dotRows<Tiling::kStreamRows>(shared.own[0] + block.warpOffset(), keys, count);
     float peak[2] = {largest[0], largest[1]};
     Scores::forEach([&](int group, int i, int half, int key) {
-      if (key >= count || block.isDistant(Scores::rowOf(half), offset + key)) scores.values[group][i] = -INFINITY;
+      if (key >= count || block.isHidden(half, offset + key)) scores.values[group][i] = -INFINITY;
       peak[half] = fmaxf(peak[half], scores.values[group][i]);
     });
 
@@ -56,8 +56,9 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks) attend
         scores.values[group][i] *= mask.factor(maskKeys[half], firstColumn + key);
       });
     }
-    addWeightedRows(out, scores, values, count);
-  });
+    addWeightedRows(out, scores, values, count, block.firstColumn());
+  };
+  block.stream(shared, inputs.keys, inputs.values, block.head() / groupOf(inputs), addTile);
   if (block.warp.count <= 0) return;
 
   float reciprocals[2];
@@ -66,7 +67,8 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks) attend
     const float sum = sumOverLanes<kRowLanes>(sums[half]);
     reciprocals[half] = 1.F / sum;
     const int row = Scores::rowOf(half);
-    if (attention.logSums != nullptr && row < block.warp.count && laneOfThread() % kRowLanes == 0) {
+    if (attention.logSums != nullptr && block.firstColumn() == 0 && row < block.warp.count &&
+        laneOfThread() % kRowLanes == 0) {
       attention.logSums[static_cast<int64_t>(block.warp.first + row) * inputs.heads + block.head()] =
           fmaf(largest[half], inputs.scale, logf(sum));
     }

@@ -20,7 +20,8 @@ SKIPLANE_DEVICE void differentiate(float& score, float& gradient, const QueryFac
 }
 
 template <class Tiling>
-SKIPLANE_DEVICE QueryFacts factsOf(const AttentionBackward& backward, const HeadBlock<Tiling>& block, int half) {
+SKIPLANE_DEVICE QueryFacts factsOf(const AttentionBackward& backward, const HeadBlock<Tiling, Side::Queries>& block,
+                                   int half) {
   const int offset = Fragment<8>::rowOf(half);
   const int row = block.warp.first + offset;
   const View out = block.headOf(backward.out);
@@ -45,7 +46,7 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks)
   using Scores = Fragment<Tiling::kStreamRows>;
   auto& shared = dynamicShared<typename Tiling::template Shared<2>>();
   const AttentionInputs& inputs = backward.inputs;
-  const HeadBlock<Tiling> block(inputs, inputs.querySegments, inputs.keySegments);
+  const HeadBlock<Tiling, Side::Queries> block(inputs);
   if (block.own.count <= 0) return;
   block.fetch(shared.own[0], inputs.queries, block.own);
   block.fetch(shared.own[1], backward.outGradient, block.own);
@@ -55,27 +56,29 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks)
 #pragma unroll
   for (int half = 0; half < 2; ++half) {
     const int row = Scores::rowOf(half);
-    if (row < block.warp.count && laneOfThread() % kRowLanes == 0) facts[row] = queries[half];
+    if (block.firstColumn() == 0 && row < block.warp.count && laneOfThread() % kRowLanes == 0)
+      facts[row] = queries[half];
   }
 
   const Mask mask(inputs.dropout);
-  Fragment<Tiling::kWidth> queryGradient;
-  block.stream(shared, inputs.keys, inputs.values, [&](const Row* keys, const Row* values, int offset, int count) {
+  Fragment<Tiling::kResultWidth> queryGradient;
+  const auto addTile = [&](const Row* keys, const Row* values, int offset, int count) {
     Scores scores = dotRows<Tiling::kStreamRows>(shared.own[0] + block.warpOffset(), keys, count);
     Scores gradients = dotRows<Tiling::kStreamRows>(shared.own[1] + block.warpOffset(), values, count);
     const int firstColumn = block.head() * block.others.count + offset;
     Scores::forEach([&](int group, int i, int half, int key) {
       if (key >= count) return;  // its dot products are zeros
       const float factor = mask.drops() ? mask.factor(queries[half].maskKey, firstColumn + key) : 1.F;
-      if (block.isDistant(Scores::rowOf(half), offset + key)) scores.values[group][i] = -INFINITY;
+      if (block.isHidden(half, offset + key)) scores.values[group][i] = -INFINITY;
       differentiate(scores.values[group][i], gradients.values[group][i], queries[half], inputs.scale, factor);
     });
-    addWeightedRows(queryGradient, gradients, keys, count);
-  });
+    addWeightedRows(queryGradient, gradients, keys, count, block.firstColumn());
+  };
+  block.stream(shared, inputs.keys, inputs.values, block.head() / groupOf(inputs), addTile);
   if (block.warp.count > 0) block.store(backward.queryGradient, queryGradient, shared.own[0]);
 }
 
-// Here a Fragment's rows are keys and its columns queries.
+// Here a Fragment's rows are keys and its columns queries. The heads of a group are streamed one after another.
 template <class Tiling>
 __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks)
     keyValueGradients(const AttentionBackward backward, const QueryFacts* __restrict__ facts) {
@@ -83,33 +86,37 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks)
   using Scores = Fragment<Tiling::kStreamRows>;
   auto& shared = dynamicShared<typename Tiling::template Shared<2>>();
   const AttentionInputs& inputs = backward.inputs;
-  const HeadBlock<Tiling> block(inputs, inputs.keySegments, inputs.querySegments);
+  const HeadBlock<Tiling, Side::Keys> block(inputs);
   if (block.own.count <= 0) return;
   block.fetch(shared.own[0], inputs.keys, block.own);
   block.fetch(shared.own[1], inputs.values, block.own);
 
-  facts += static_cast<int64_t>(block.head()) * inputs.queries.rows + block.others.first;
+  int head = block.head() * groupOf(inputs);
+  facts += static_cast<int64_t>(head) * inputs.queries.rows + block.others.first;
   const Mask mask(inputs.dropout);
-  const int firstColumn = block.head() * block.segment.count + block.warp.first - block.segment.first;
-  Fragment<Tiling::kWidth> keyGradient;
-  Fragment<Tiling::kWidth> valueGradient;
+  Fragment<Tiling::kResultWidth> keyGradient;
+  Fragment<Tiling::kResultWidth> valueGradient;
   const auto addTile = [&](const Row* queries, const Row* outGradients, int offset, int count) {
     Scores scores = dotRows<Tiling::kStreamRows>(shared.own[0] + block.warpOffset(), queries, count);
     Scores gradients = dotRows<Tiling::kStreamRows>(shared.own[1] + block.warpOffset(), outGradients, count);
+    const int firstColumn = head * block.segment.count + block.warp.first - block.segment.first;
     Scores::forEach([&](int group, int i, int half, int column) {
       if (half != 0 || column >= count) return;  // both halves of a column share its facts
       const QueryFacts query = facts[offset + column];
 #pragma unroll
       for (int j = i; j < 4; j += 2) {
         const float factor = mask.drops() ? mask.factor(query.maskKey, firstColumn + Scores::rowOf(j / 2)) : 1.F;
-        if (block.isDistant(Scores::rowOf(j / 2), offset + column)) scores.values[group][j] = -INFINITY;
+        if (block.isHidden(j / 2, offset + column)) scores.values[group][j] = -INFINITY;
         differentiate(scores.values[group][j], gradients.values[group][j], query, inputs.scale, factor);
       }
     });
-    addWeightedRows(valueGradient, scores, outGradients, count);
-    addWeightedRows(keyGradient, gradients, queries, count);
+    addWeightedRows(valueGradient, scores, outGradients, count, block.firstColumn());
+    addWeightedRows(keyGradient, gradients, queries, count, block.firstColumn());
   };
-  block.stream(shared, inputs.queries, backward.outGradient, addTile);
+#pragma unroll 1
+  for (; head < (block.head() + 1) * groupOf(inputs); ++head, facts += inputs.queries.rows) {
+    block.stream(shared, inputs.queries, backward.outGradient, head, addTile);
+  }
   if (block.warp.count <= 0) return;
   block.store(backward.keyGradient, keyGradient, shared.own[0]);
   block.store(backward.valueGradient, valueGradient, shared.own[1]);
@@ -141,7 +148,7 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks)
   using Scores = Fragment<Tiling::kStreamRows>;
   auto& shared = dynamicShared<typename Tiling::template Shared<2>>();
   const AttentionInputs& inputs = influence.inputs;
-  const HeadBlock<Tiling> block(inputs, inputs.keySegments, inputs.querySegments);
+  const HeadBlock<Tiling, Side::Keys> block(inputs);
   if (block.own.count <= 0) return;
   block.fetch(shared.own[0], inputs.keys, block.own);
   block.fetch(shared.own[1], inputs.values, block.own);
@@ -158,7 +165,7 @@ __global__ void __launch_bounds__(Tiling::kThreads, Tiling::kLeastBlocks)
       sums[half] = fmaf(share, gradients.values[group][i] - query.meanGradient, sums[half]);
     });
   };
-  block.stream(shared, inputs.queries, influence.outGradient, addTile);
+  block.stream(shared, inputs.queries, influence.outGradient, block.head(), addTile);
 #pragma unroll
   for (int half = 0; half < 2; ++half) {
     const float sum = sumOverLanes<kRowLanes>(sums[half]);
@@ -176,7 +183,7 @@ void enqueue(const Context& context, const AttentionInfluence& influence) {
   LaunchShape queries = warpPerRow(ceilDiv(inputs.queries.rows, int{kWarpSize}));
   queries.grid.y = inputs.heads;
   launch(context, listQueryFacts, queries, influence, facts.get());
-  withHeadTiling(inputs, [&](auto tiling) {
+  withHeadTiling<128>(inputs, [&](auto tiling) {
     using Tiling = decltype(tiling);
     launch(context, keyInfluences<Tiling>, Tiling::template shape<2>(inputs.keySegments, inputs.heads), influence,
            facts.get(), byHead.view());
@@ -191,8 +198,8 @@ void enqueue(const Context& context, const AttentionBackward& backward) {
     using Tiling = decltype(tiling);
     launch(context, queryGradients<Tiling>, Tiling::template shape<2>(inputs.querySegments, inputs.heads), backward,
            facts.get());
-    launch(context, keyValueGradients<Tiling>, Tiling::template shape<2>(inputs.keySegments, inputs.heads), backward,
-           facts.get());
+    launch(context, keyValueGradients<Tiling>,
+           Tiling::template shape<2>(inputs.keySegments, inputs.heads / groupOf(inputs)), backward, facts.get());
   });
 }
 

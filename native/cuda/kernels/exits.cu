@@ -125,8 +125,8 @@ __global__ void __launch_bounds__(kRowThreads, kLeastBlocks) lossBackward(const 
   forQuads(loss.logits.columns, [&](int column) {
     const Quad target =
         label < 0 ? taught.at(column) : makeQuad([&](int i) { return column + i == label ? -weight : 0.F; });
+    expected += total(target * own.exponents(column));  // before the gradient takes the logits' place
     if (loss.gradient.data != nullptr) storeQuad(loss.gradient, row, column, own.at(column) + target);
-    expected += total(target * own.exponents(column));
   });
   expected = sumOverLanes(expected);
   if (loss.losses != nullptr && threadIdx.x == 0) loss.losses[row] += weight * own.logSum() + expected;

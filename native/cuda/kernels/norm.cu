@@ -109,7 +109,7 @@ __global__ void __launch_bounds__(kLargestTeam, 1)
       projection += total(gradient[q] * normalized[q]);
     }
 
-    const float mean = meanOverTeam(sum, columns);
+    const float mean = norm.centres ? meanOverTeam(sum, columns) : 0.F;
     const float meanProjection = meanOverTeam(projection, columns);
     const float scale = norm.scales[row];
     const uint32_t inputKey = inputMask.keyOf(row);

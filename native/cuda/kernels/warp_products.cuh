@@ -107,10 +107,10 @@ SKIPLANE_DEVICE Fragment<kRows> dotRows(const TileRow<float, kWidth>* own, const
   return dots;
 }
 
-// sums += weights times the first `count` of kRows rows. The weights never leave registers.
-template <int kRows, int kWidth>
-SKIPLANE_DEVICE void addWeightedRows(Fragment<kWidth>& sums, const Fragment<kRows>& weights,
-                                     const TileRow<Bf16, kWidth>* rows, int count) {
+// sums += weights times the first `count` of kRows rows, from a column on. The weights never leave registers.
+template <int kRows, int kColumns, int kWidth>
+SKIPLANE_DEVICE void addWeightedRows(Fragment<kColumns>& sums, const Fragment<kRows>& weights,
+                                     const TileRow<Bf16, kWidth>* rows, int count, int firstColumn) {
   const int lane = laneOfThread();
 #pragma unroll
   for (int row = 0; row < kRows; row += 16) {
@@ -122,16 +122,16 @@ SKIPLANE_DEVICE void addWeightedRows(Fragment<kWidth>& sums, const Fragment<kRow
       a[i] = packBf16(pair[0], pair[1]);
     }
 #pragma unroll
-    for (int column = 0; column < kWidth; column += 16) {
-      const Bf16* b = &rows[row + lane % 16].at[column + lane / 16 * 8];
+    for (int column = 0; column < kColumns; column += 16) {
+      const Bf16* b = &rows[row + lane % 16].at[firstColumn + column + lane / 16 * 8];
       multiplyMatrices(&sums.values[column / 8], a, loadMatrices<cutlass::layout::ColumnMajor>(b));
     }
   }
 }
 
-template <int kRows, int kWidth>
-SKIPLANE_DEVICE void addWeightedRows(Fragment<kWidth>& sums, const Fragment<kRows>& weights,
-                                     const TileRow<float, kWidth>* rows, int count) {
+template <int kRows, int kColumns, int kWidth>
+SKIPLANE_DEVICE void addWeightedRows(Fragment<kColumns>& sums, const Fragment<kRows>& weights,
+                                     const TileRow<float, kWidth>* rows, int count, int firstColumn) {
 #pragma unroll 1
   for (int holder = 0; holder < kRowLanes; ++holder) {
 #pragma unroll
@@ -142,7 +142,7 @@ SKIPLANE_DEVICE void addWeightedRows(Fragment<kWidth>& sums, const Fragment<kRow
       const float lower = __shfl_sync(kWholeWarp, weights.values[pair / 2][pair % 2 + 2], holder, kRowLanes);
 #pragma unroll
       for (int group = 0; group < sums.kGroups; ++group) {
-        const float2 b = *reinterpret_cast<const float2*>(&rows[row].at[sums.columnOf(group)]);
+        const float2 b = *reinterpret_cast<const float2*>(&rows[row].at[firstColumn + sums.columnOf(group)]);
         float* sum = sums.values[group];
         sum[0] = fmaf(upper, b.x, sum[0]);
         sum[1] = fmaf(upper, b.y, sum[1]);
