@@ -18,9 +18,11 @@ export function expectGradients({ loss, gradients }, expected, bound = F32_TOLER
   expectSketches(gradients, expected.gradients, bound);
 }
 
-/** A `brief` run has only the cases that are marked as short. */
+/** Small cases that together reach every kernel, and one whose attention takes several tiles. */
+const BRIEF = /(, short|, long|^gpt-neox)$/;
+
 export function testTuningAgainstReferences(runtime: RuntimeOptions, { brief = false } = {}): void {
-  const chosen = (cases) => cases.filter(({ name }) => !brief || name.endsWith("short"));
+  const chosen = (cases) => cases.filter(({ name }) => !brief || BRIEF.test(name));
 
   /** These random models magnify rounding, each by its own amount, so the yardstick is PyTorch's own error in bf16. */
   async function expectNearInBf16(each, exact) {
