@@ -159,14 +159,14 @@ class Draft:
                 return branches @ self.linear("compressor.gate", lesson.question, 3).softmax(0)
             case "concatenated":
                 return torch.cat([self.compress(branch, rows, lesson, key) for branch in BRANCHES[:4]])
-        return {"text-only": rows[:0], "none": rows}[mode]
+        return {"text-only": rows[:0]}[mode]
 
     def loss_with(self, mode: str, lesson: Lesson, key: int) -> Tensor:
         """The sum over the lesson's answers. What the patches become stands where the first of them stood."""
         is_patch = lesson.sheet.is_patch
 
         def shortened(rows: Tensor) -> Tensor:
-            if not is_patch.any():
+            if mode == "none" or not is_patch.any():
                 return rows
             text, first = rows[~is_patch], is_patch.nonzero().min()
             return torch.cat([text[:first], self.compress(mode, rows[is_patch], lesson, key), text[first:]])
@@ -249,6 +249,7 @@ TRIALS = [
     Trial("selected, every branch", "llavas/llava", "selected", drawn=set(BRANCHES)),
     Trial("selected, no patch drawn", "llavas/llava", "selected", CHATS[:2], drawn={"text-only"}),
     Trial("selected, with newlines", "llavas/next", "selected", drawn=set(BRANCHES[:4])),
+    Trial("none, with newlines", "llavas/next", "none"),
     Trial("selected, no picture", "llavas/llava", "selected", CHATS[1:2]),
     Trial("weighted, a tied head", "llavas/siglip", "weighted", logit_weight=1, feature_weight=0.3),
     Trial("EAGLE in two layers", "decoders/qwen3", "none", TEXTS, as_eagle=True, layers=2),

@@ -124,7 +124,6 @@ Var Compressor::blend(const Pass& pass, const Var& input, const Var& weights, co
 }
 
 std::vector<Pairs> Compressor::shorten(const Pass& pass, const Pairs& visual, const Steering& steering) const {
-  if (mode() == Compression::None) return {visual};
   if (mode() == Compression::Weighted) {
     const Var weights = softmax(pass, steering.gate);
     return {{blend(pass, visual.embeddings, weights, steering), blend(pass, visual.features, weights, steering)}};

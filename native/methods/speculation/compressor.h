@@ -46,7 +46,7 @@ class Compressor {
   // F32, with a row for each sequence.
   Var gateLogits(const Pass& pass, const Var& questionFeatures) const;
 
-  // A sequence becomes its rows in each of these, in turn.
+  // A sequence becomes its rows in each of these, in turn. The mode is not None.
   std::vector<Pairs> shorten(const Pass& pass, const Pairs& visual, const Steering& steering) const;
 
  private:

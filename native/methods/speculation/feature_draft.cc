@@ -31,13 +31,14 @@ struct Source {
   int32_t row;
 };
 
-// The rows of one sequence: its text from piece 0, and in the place of its first patch, its rows of each later piece.
-std::vector<Source> sourcesOf(int sequence, const Traces& traces, const std::vector<Pairs>& pieces) {
+// The rows of one sequence, from piece 0. If its patches are shortened, its rows of each later piece stand where the
+// first did.
+std::vector<Source> sourcesOf(int sequence, const Traces& traces, const std::vector<Pairs>& pieces, bool shortens) {
   const Rows& all = *traces.pairs.features.rows;
   std::vector<Source> sources;
   bool metPatch = false;
   for (int row = all.offset(sequence); row < all.offset(sequence + 1); ++row) {
-    if (traces.kinds[row] != RowKind::Patch) {
+    if (!shortens || traces.kinds[row] != RowKind::Patch) {
       sources.push_back({0, row});
     } else if (!std::exchange(metPatch, true)) {
       for (int piece = 1; piece < static_cast<int>(pieces.size()); ++piece) {
@@ -92,7 +93,11 @@ FeatureDraft::Input FeatureDraft::input(const Pass& pass, const Traces& traces,
                                         const Compressor::Steering& steering) const {
   Input input;
   std::vector<Pairs> pieces = {traces.pairs};
-  if (const RowsPtr patches = traces.rowsOf(RowKind::Patch); patches->count() > 0) {
+  const RowsPtr patches = traces.rowsOf(RowKind::Patch);
+  const bool shortens = patches->count() > 0 && compressor_.mode() != Compression::None;
+  if (!shortens) {
+    input.visualRows = patches->count();
+  } else {
     const Pairs visual{selectRows(pass, traces.pairs.embeddings, patches),
                        selectRows(pass, traces.pairs.features, patches)};
     for (Pairs& piece : compressor_.shorten(pass, visual, steering))
@@ -102,7 +107,7 @@ FeatureDraft::Input FeatureDraft::input(const Pass& pass, const Traces& traces,
   std::vector<Source> earlier;
   std::vector<Source> later;
   for (int sequence = 0; sequence < traces.pairs.features.rows->segmentCount(); ++sequence) {
-    const std::vector<Source> sources = sourcesOf(sequence, traces, pieces);
+    const std::vector<Source> sources = sourcesOf(sequence, traces, pieces, shortens);
     require(sources.size() >= 2, "expected a draft to have at least two rows to read");
     lengths.push_back(static_cast<int32_t>(sources.size()) - 1);
     earlier.insert(earlier.end(), sources.begin(), sources.end() - 1);
