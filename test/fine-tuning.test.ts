@@ -94,6 +94,8 @@ describe("learning", () => {
     expect(names.filter((name) => before[name] !== after[name])).toEqual(names.filter((name) => trained.test(name)));
     expect(readdirSync(folder).sort()).toEqual([...readdirSync(LLAVAS.next), "skiplane.json"].sort());
     expect(readJson(join(folder, "config.json")).dtype).toBe("float32");
+    // transformers refuses 1 for a float.
+    expect(readFileSync(join(folder, "config.json"), "utf8")).toContain('"initializer_factor": 1.0,');
   });
 
   test("rows on demand, checkpointed activations and threads change no bit", async () => {
@@ -177,7 +179,9 @@ describe("stopping", () => {
     const [unbroken, decoder] = [await open(LLAVAS.llava), await open(LLAVAS.llava)];
     const options = { tune, epochs: 3, batchSize: 2, checkpoint: join(scratchFolder(), "run"), resume: true };
     const { loss, tokens } = await train(unbroken, PICTURES, { ...options, resume: false });
-    await expect(train(decoder, PICTURES, { ...options, ...stoppingAt(2) })).rejects.toEqual(failure("ABORTED"));
+    await expect(train(decoder, PICTURES, { ...options, resume: false, ...stoppingAt(2) })).rejects.toEqual(
+      failure("ABORTED"),
+    );
     for (const [model, rows, changes] of [
       [decoder, PICTURES, { epochs: 4 }],
       [decoder, PICTURES.toReversed(), {}],
@@ -266,6 +270,9 @@ describe("saving", () => {
       expect(await errorOf(folder, name)).toBeLessThan(TOLERANCE);
       const [ours, theirs] = [folder, tinyDecoder(name)].map((each) => readJson(join(each, "config.json")));
       expect([ours.model_type, ours.architectures]).toEqual([theirs.model_type, theirs.architectures]);
+      // transformers reads no other name for it.
+      if (name === "gpt-neox")
+        expect(Math.floor(8 * ours.rotary_pct)).toBe(8 * theirs.rope_parameters.partial_rotary_factor);
       const shapes = async (each) => new Map([...(await openWeights(each))].map(([key, { shape }]) => [key, shape]));
       expect(await shapes(folder)).toEqual(await shapes(tinyDecoder(name)));
     },

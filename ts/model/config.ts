@@ -1,7 +1,7 @@
-import { randomUUID } from "node:crypto";
 import { join } from "node:path";
 import * as z from "zod";
 import { SkiplaneError } from "../errors.js";
+import { editedJson } from "../files/json.js";
 import { parseJson, readTextIfPresent } from "../files/read.js";
 import { validate } from "../validation.js";
 import { show, showList } from "../wording.js";
@@ -84,20 +84,14 @@ export async function readConfig(folder: string, maskedWords = false): Promise<M
   return { ...(await family.maskedWords.readConfig(json, path)), ...common, family: family.maskedWords, maskedWords };
 }
 
-const STRING_OR_FLOAT = /"(?:[^"\\]|\\.)*"|-?\d+[.eE][\d.eE+-]*/g;
-
 /** The config.json of a saved classifier. */
 export function savedConfig({ text, type, family, maskedWords }: ModelConfig, labels: readonly string[]): string {
-  // JavaScript would write 2.0 as 2, which `transformers` refuses for a float. So floats travel as marked strings.
-  const mark = randomUUID();
-  const marked = text.replace(STRING_OR_FLOAT, (token) => (token.startsWith('"') ? token : `"${mark}${token}"`));
-  const json = parseJson(marked, CONFIG_FILE) as Record<string, unknown>;
-  const { _name_or_path, _num_labels, num_labels, torch_dtype, ...kept } = json;
   const classes = !maskedWords && {
     problem_type: problemTypeOf(labels),
     id2label: { ...labels },
     label2id: Object.fromEntries(labels.map((label, id) => [label, id])),
   };
-  const saved = { ...kept, model_type: type, architectures: [family.savedClass], dtype: "float32", ...classes };
-  return `${JSON.stringify(saved, null, 2).replace(new RegExp(`"${mark}([^"]*)"`, "g"), "$1")}\n`;
+  return editedJson(text, CONFIG_FILE, ({ _name_or_path, _num_labels, num_labels, torch_dtype, ...kept }) => {
+    return { ...kept, model_type: type, architectures: [family.savedClass], dtype: "float32", ...classes };
+  });
 }

@@ -4,6 +4,7 @@ import { dirname, join, resolve } from "node:path";
 import type { TensorInfo } from "../../lib/addon.js";
 import { SkiplaneError, withFileErrors } from "../errors.js";
 import { type Contents, finishReplacement, isStaging, partialPath, replaceFiles } from "../files/atomic.js";
+import { prettyJson } from "../files/json.js";
 import { ifPresent, readJsonIfPresent, statIfPresent } from "../files/read.js";
 import { serializeSafetensors } from "../files/safetensors.js";
 import { showList } from "../wording.js";
@@ -48,10 +49,6 @@ export async function checkOutputFolder(
   if (stored !== format && [CLASSIFIER_FORMAT, DECODER_FORMAT].includes(stored))
     throw refuse(`it holds another kind, a ${stored.replace("skiplane-", "")}`);
   if (entries.length > 0 && !(await read(folder))) throw refuse(`it holds ${showList(entries, 3)}`);
-}
-
-export function prettyJson(value: object): string {
-  return `${JSON.stringify(value, null, 2)}\n`;
 }
 
 function weightsFile(model: Model, tensors: TensorInfo[], signal?: AbortSignal): Contents {

@@ -6,11 +6,12 @@ import { type DecoderManifest, readDecoderManifest, storedDecoderManifest } from
 import type { DecoderModel } from "../decoder/model.js";
 import { throwIfAborted } from "../errors.js";
 import { type Contents, replaceFiles } from "../files/atomic.js";
-import { ifPresent, parseJson } from "../files/read.js";
+import { editedJson, prettyJson } from "../files/json.js";
+import { ifPresent } from "../files/read.js";
 import { serializeSafetensors } from "../files/safetensors.js";
 import { CONFIG_FILE } from "../model/config.js";
 import { DECODER_FORMAT, MANIFEST_FILE } from "../model/manifest.js";
-import { checkOutputFolder, prettyJson } from "../model/save.js";
+import { checkOutputFolder } from "../model/save.js";
 import { WEIGHTS_FILE } from "../model/weights.js";
 import { EngineRun } from "./engine-run.js";
 
@@ -32,7 +33,7 @@ export function checkDecoderOutput(folder: string): Promise<void> {
 }
 
 /** `transformers` casts every tensor to the stated type, and a head that was trained apart must stay apart. */
-function trainedConfig({ config, places }: Blueprint): Json {
+function trainedConfig(config: Json, { places }: Blueprint): Json {
   const widened = ({ torch_dtype: older, ...rest }: Json): Json => ({
     ...rest,
     dtype: "float32",
@@ -51,8 +52,8 @@ function trainedConfig({ config, places }: Blueprint): Json {
 /** The same, with a further token that ends an answer. */
 export function stoppingAlsoAt(token: number, others: readonly number[], blueprint: Blueprint): Blueprint {
   const stored = Buffer.from(blueprint.companions.get(GENERATION_FILE) ?? "{}").toString();
-  const settings = { ...Object(parseJson(stored, GENERATION_FILE)), eos_token_id: [...others, token] };
-  return { ...blueprint, companions: new Map([...blueprint.companions, [GENERATION_FILE, prettyJson(settings)]]) };
+  const settings = editedJson(stored, GENERATION_FILE, (json) => ({ ...json, eos_token_id: [...others, token] }));
+  return { ...blueprint, companions: new Map([...blueprint.companions, [GENERATION_FILE, settings]]) };
 }
 
 async function* untilAborted(bytes: AsyncIterable<Uint8Array>, signal?: AbortSignal): AsyncGenerator<Uint8Array> {
@@ -70,10 +71,10 @@ export async function writeDecoder(
   weights?: Weights,
   signal?: AbortSignal,
 ): Promise<void> {
-  const tensors = tensorsToSave(blueprint, weights);
+  const [{ config }, tensors] = [blueprint, tensorsToSave(blueprint, weights)];
   const files = new Map<string, Contents | undefined>([
     ...COMPANION_FILES.map((name) => [name, blueprint.companions.get(name)] as const),
-    [CONFIG_FILE, prettyJson(weights ? trainedConfig(blueprint) : blueprint.config)],
+    [CONFIG_FILE, weights ? editedJson(config, CONFIG_FILE, (json) => trainedConfig(json, blueprint)) : config],
     [WEIGHTS_FILE, untilAborted(serializeSafetensors({ tensors, metadata: { format: "pt" } }), signal)],
     [MANIFEST_FILE, prettyJson(storedDecoderManifest(manifest))],
   ]);

@@ -4,7 +4,6 @@ import { ELEMENT_BYTES, elementCount, floatBytes, type TensorStream } from "../.
 import { PROCESSOR_FILES } from "../../images/framing.js";
 import { CONFIG_FILE } from "../../model/config.js";
 import { VOCABULARY_FILES } from "../text/open.js";
-import type { Json } from "./family.js";
 import type { FoundTensor } from "./tensors.js";
 
 /** Beside the weights and config.json. */
@@ -15,7 +14,8 @@ export const COMPANION_FILES = [
 ];
 
 export interface Blueprint {
-  config: Json;
+  /** The text of config.json. */
+  config: string;
   /** By name, those of `COMPANION_FILES` that it has. */
   companions: Map<string, string | Uint8Array>;
   /** By name. One that a safetensors file holds already has its `pieces`. */

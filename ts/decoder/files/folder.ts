@@ -4,7 +4,7 @@ import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import * as z from "zod";
 import type { StoredTensors } from "../../../lib/decoding.js";
-import { SkiplaneError } from "../../errors.js";
+import { SkiplaneError, withFileErrors } from "../../errors.js";
 import { finishReplacement } from "../../files/atomic.js";
 import { ifPresent, readJsonIfPresent, readRange, refuseLfsPointer, statIfPresent } from "../../files/read.js";
 import { CONFIG_FILE } from "../../model/config.js";
@@ -106,7 +106,8 @@ async function openBlueprint(folder: string, tensors: Blueprint["tensors"], plac
     const bytes = await ifPresent(join(folder, name), (path) => readFile(path));
     if (bytes) companions.set(name, bytes);
   }
-  return { config: Object(await readJsonIfPresent(join(folder, CONFIG_FILE))), companions, tensors, places };
+  const config = await withFileErrors(`read ${folder}`, () => readFile(join(folder, CONFIG_FILE), "utf8"));
+  return { config, companions, tensors, places };
 }
 
 export async function openFolder(folder: string): Promise<DecoderFiles> {

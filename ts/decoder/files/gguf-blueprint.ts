@@ -2,6 +2,7 @@
 import type { Rotary } from "../../../lib/decoding.js";
 import { SkiplaneError } from "../../errors.js";
 import type { GgufTensor } from "../../files/gguf.js";
+import { prettyJson } from "../../files/json.js";
 import type { Blueprint } from "./blueprint.js";
 import type { Architecture, Family, Json, Layout } from "./family.js";
 import { llama3ScalingOf } from "./rotary.js";
@@ -20,6 +21,9 @@ export interface RestatedGguf extends Architecture {
   /** Its settings under the names of config.json, but for what divides its rotaries' frequencies. */
   json: Json;
 }
+
+/** A setting that `transformers` wants as a float, and that JavaScript writes as an integer. */
+const WHOLE_FLOAT = /"(\w*(factor|theta|freq|eps|epsilon|pct|base)|beta_\w+)": \d+(?=,?$)/gm;
 
 function renamed({ layout: from, family, names: [, , wrapper], found }: RestatedGguf): Map<string, FoundTensor> {
   const to = family.layout;
@@ -48,7 +52,8 @@ function configOf({ path, family, names: [type, name], found, json, config }: Re
     model_type: isMistral ? "mistral" : type,
     ...rest,
     ...(window !== null && { sliding_window: window }),
-    ...((share !== 1 || type === "gpt_neox") && { partial_rotary_factor: share }),
+    // The only family that turns a part of each head. `transformers` reads no other names for it here.
+    ...(type === "gpt_neox" && { rotary_pct: share, rotary_emb_base: json.rope_theta }),
     tie_word_embeddings: !found.has("output.weight"),
   };
   const rotariesOf = (settings: Json): Rotary[] => family.readConfig(settings, path).config.rotaries;
@@ -70,5 +75,5 @@ export function blueprintOfGguf(gguf: RestatedGguf, companions: Blueprint["compa
   const tensors = renamed(gguf);
   const unwrapped = new Map([...tensors].map(([name, tensor]) => [name.replace(`${gguf.names[2]}.`, ""), tensor]));
   const places = gatherTensors(unwrapped, gguf.family.layout, gguf, gguf.path);
-  return { config: configOf(gguf), companions, tensors, places };
+  return { config: prettyJson(configOf(gguf)).replace(WHOLE_FLOAT, "$&.0"), companions, tensors, places };
 }
