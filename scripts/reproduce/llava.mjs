@@ -16,7 +16,7 @@ const TOLERANCES = { pixels: 0, features: 1e-4, logits: 1e-4 };
  * @param {ArrayLike<number>} actual
  * @param {Float32Array} expected
  */
-function largestError(actual, expected) {
+export function largestError(actual, expected) {
   if (actual.length !== expected.length) return Infinity;
   return expected.reduce((largest, value, at) => Math.max(largest, Math.abs(value - actual[at])), 0);
 }
@@ -25,7 +25,7 @@ function largestError(actual, expected) {
  * @param {Decoder} decoder
  * @param {Case} given
  */
-async function compare(decoder, { messages, rows, tokens, file }) {
+export async function compare(decoder, { messages, rows, tokens, file }) {
   // The declarations leave out what is internal.
   const { model } = /** @type {Decoder & { model: Parameters<typeof makeOpening>[0] }} */ (decoder);
   const prompt = decoder.tokenize(messages);
