@@ -38,24 +38,22 @@ VARIANTS: dict[str, dict[str, Any]] = {
 }
 
 
-class Eagle(torch.nn.Module):
+class Eagle:
     """`fc` joins a token's embedding and the feature before it. No norm comes before the layers, or after them."""
 
     def __init__(self, settings: dict[str, Any], embedding: torch.nn.Module) -> None:
-        super().__init__()
         sizes = {"num_key_value_heads": settings["num_attention_heads"], **settings}
-        self.__dict__["stack"] = transformers.AutoModel.from_config(transformers.AutoConfig.for_model(**sizes))
-        self.embed_tokens = embedding
-        self.layers = self.stack.layers
-        self.layers[0].input_layernorm = self.stack.norm = torch.nn.Identity()
-        self.fc = torch.nn.Linear(2 * settings["hidden_size"], settings["hidden_size"], settings.get("bias", True))
+        self.stack = transformers.AutoModel.from_config(transformers.AutoConfig.for_model(**sizes))
+        self.stack.layers[0].input_layernorm = self.stack.norm = torch.nn.Identity()
+        fc = torch.nn.Linear(2 * settings["hidden_size"], settings["hidden_size"], settings.get("bias", True))
+        self.parts = torch.nn.ModuleDict({"embed_tokens": embedding, "layers": self.stack.layers, "fc": fc})
         # With no norm on the way round, larger weights would make the features, and their rounding, grow at each level.
-        for name, tensor in self.named_parameters():
+        for name, tensor in self.parts.named_parameters():
             if name != "embed_tokens.weight":
                 tensor.copy_((float("norm" in name) + 0.12 * torch.randn_like(tensor)).half())
 
-    def forward(self, tokens: list[int], features: torch.Tensor) -> torch.Tensor:
-        fused = self.fc(torch.cat([self.embed_tokens(torch.tensor(tokens)), features], -1))
+    def __call__(self, tokens: list[int], features: torch.Tensor) -> torch.Tensor:
+        fused = self.parts.fc(torch.cat([self.parts.embed_tokens(torch.tensor(tokens)), features], -1))
         guessed: torch.Tensor = self.stack(inputs_embeds=fused[None]).last_hidden_state[0, -1:]
         return guessed
 
@@ -82,7 +80,7 @@ def save(draft: Eagle, file: str, settings: dict[str, Any]) -> str:
     folder = EAGLES / ("pickled" if file.endswith(".bin") else "qwen2")
     folder.mkdir(parents=True)
     (folder / "config.json").write_text(json.dumps(settings, indent=2) + "\n")
-    state = draft.state_dict()
+    state = draft.parts.state_dict()
     state.update({name: each.float() for name, each in state.items()})
     if file.endswith(".safetensors"):
         save_file({name: each.half() for name, each in state.items() if "embed" not in name}, folder / file)
@@ -99,8 +97,8 @@ def save(draft: Eagle, file: str, settings: dict[str, Any]) -> str:
     return folder.name
 
 
-@torch.no_grad()
 def main() -> None:
+    torch.set_grad_enabled(False)
     torch.manual_seed(0)
     shutil.rmtree(EAGLES, ignore_errors=True)
     model = transformers.AutoModelForCausalLM.from_pretrained(FIXTURES / "decoders" / "tiny-llama").double()
@@ -110,7 +108,7 @@ def main() -> None:
     cases: list[dict[str, object]] = []
     for file, changes in VARIANTS.items():
         draft = Eagle(CONFIG | changes, model.model.embed_tokens)
-        draft.double()
+        draft.parts.double()
         trees = [tree_after(model, draft, tokens[: len(PROMPT) + 1 + index]) for index in range(ROUNDS)]
         settings = {"width": WIDTH, "depth": DEPTH, "nodes": NODES}
         cases.append(
