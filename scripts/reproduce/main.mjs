@@ -11,6 +11,7 @@ import { reproduceDynaTree } from "./dynatree.mjs";
 import { reproduceEasd } from "./easd.mjs";
 import { reproduceEat } from "./eat.mjs";
 import { reproduceExactSpeculation } from "./exact-speculation.mjs";
+import { reproduceFineTune } from "./fine-tune.mjs";
 import { reproduceFlame } from "./flame.mjs";
 import { reproduceGuarantees } from "./guarantees.mjs";
 import { reproduceLinearShortcuts } from "./linear-shortcuts.mjs";
@@ -18,6 +19,7 @@ import { reproduceLlava } from "./llava.mjs";
 import { reproduceNeoKd } from "./neo-kd.mjs";
 import { reproduceProductAnytime } from "./product-anytime.mjs";
 import { reproduceRetrofit } from "./retrofit.mjs";
+import { reproduceScenes } from "./scenes/main.mjs";
 import { reproduceSigmoidTopK } from "./sigmoid-topk.mjs";
 import { reproduceSpecVlm } from "./specvlm.mjs";
 import { reproduceTokenShortcuts } from "./token-shortcuts.mjs";
@@ -49,6 +51,8 @@ const EXPERIMENTS = {
   specvlm: reproduceSpecVlm,
   "token-shortcuts": reproduceTokenShortcuts,
   llava: reproduceLlava,
+  scenes: reproduceScenes,
+  "fine-tune": reproduceFineTune,
 };
 
 const command = new Command("npm run reproduce --")
