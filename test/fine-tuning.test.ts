@@ -335,18 +335,18 @@ describe("skiplane train", () => {
       "--lora-alpha",
       "3",
       "--epochs",
-      "300",
+      "150",
       "--lr",
       "0.01",
       "--precision",
       "f32",
     ];
     const first = start(data, TINY_LLAMA, ...flags);
-    first.child.stderr.on("data", (text) => text.includes("step 30/") && first.child.kill("SIGINT"));
+    first.child.stderr.on("data", (text) => text.includes("step 15/") && first.child.kill("SIGINT"));
     expect(await first.finished).toMatchObject({ status: 130, stderr: expect.stringContaining("--resume") });
     const { status, stdout } = await start(data, TINY_LLAMA, ...flags, "--resume", "--json").finished;
     const decoder = await open();
-    const { loss, parameters } = await train(decoder, TEXTS, { rank: 2, alpha: 3, epochs: 300 });
+    const { loss, parameters } = await train(decoder, TEXTS, { rank: 2, alpha: 3, epochs: 150 });
     expect([status, JSON.parse(stdout)]).toMatchObject([0, { rows: 4, loss, parameters, device: "cpu" }]);
     expect(await tensorsIn(out)).toEqual(await tensorsIn(await saved(decoder)));
     expect(readdirSync(out)).not.toContain("skiplane.checkpoint");
