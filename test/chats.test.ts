@@ -7,7 +7,7 @@ import { describe, expect, test } from "vitest";
 import { vocabularyOfFolder } from "../ts/decoder/text/open.js";
 import { readChats, SkiplaneError } from "../ts/index.js";
 import { exampleOf, examplesOf, rowsOf, sequencesOf } from "../ts/tuning/examples.js";
-import { partsOf } from "../ts/tuning/steps.js";
+import { splitIntoParts } from "../ts/tuning/parts.js";
 import { fixture } from "./support/fixtures.js";
 import { asking, LLAVAS, openLlava, SQUARE, WIDE } from "./support/llavas.js";
 import { patchJson, scratchCopy, scratchFile } from "./support/scratch.js";
@@ -242,7 +242,7 @@ describe("what is learnt", () => {
   test("parts keep the order, and the budget unless one example is over it", () => {
     const property = fc.property(fc.array(fc.integer({ min: 2, max: 30 })), (lengths) => {
       const examples = lengths.map((length) => ({ tokens: new Int32Array(length), pictures: [] }));
-      const parts = partsOf(examples, 20);
+      const parts = splitIntoParts(examples, rowsOf, 20);
       const sizes = parts.map((part) => part.reduce((sum, example) => sum + example.tokens.length, 0));
       expect(parts.flat()).toEqual(examples);
       expect(parts.every((part, at) => part.length === 1 || sizes[at] <= 20)).toBe(true);

@@ -4,6 +4,7 @@ import { shortlistOf } from "../decoder/draft/open.js";
 import type { DecoderModel } from "../decoder/model.js";
 import { SkiplaneError, throwIfAborted } from "../errors.js";
 import { callNative, runJob } from "../native.js";
+import { splitIntoParts } from "../tuning/parts.js";
 import { Budget } from "./budget.js";
 import type { DistillProgress, DistillSettings } from "./options.js";
 import { type Lesson, LessonPool } from "./pool.js";
@@ -34,17 +35,8 @@ export function usualRate(width: number): number {
 }
 
 function partsOf(batch: readonly Lesson[]): Int32Array[] {
-  const parts: number[][] = [];
-  let room = 0;
-  for (const { number, rows } of batch) {
-    if (rows > room) {
-      parts.push([]);
-      room = PART_ROWS;
-    }
-    parts[parts.length - 1].push(number);
-    room -= rows;
-  }
-  return parts.map((part) => Int32Array.from(part));
+  const parts = splitIntoParts(batch, ({ rows }) => rows, PART_ROWS);
+  return parts.map((part) => Int32Array.from(part, ({ number }) => number));
 }
 
 export class DistillRun {

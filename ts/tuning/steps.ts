@@ -9,6 +9,7 @@ import { isFiniteStep, Steps } from "../training/steps.js";
 import { counted } from "../wording.js";
 import { chatAt } from "./chats.js";
 import { examplesOf, type RowExamples, rowsOf } from "./examples.js";
+import { splitIntoParts } from "./parts.js";
 import type { TuningPlan } from "./plan.js";
 
 /** A step that is not finite changes no weight. One batch may do that; so many in a row mean that the weights do. */
@@ -40,18 +41,6 @@ interface Batch extends Pick<Position, "tokens" | "truncated" | "skipped"> {
 
 /** A batch with nothing to learn has no result. */
 type Outcome = Omit<Batch, "parts"> & { result?: TuneResult };
-
-/** In order, each of at most `budget` rows unless it is one example. */
-export function partsOf(examples: readonly Example[], budget: number): Example[][] {
-  const parts: Example[][] = [];
-  let rows = Infinity;
-  for (const example of examples) {
-    if (rows + rowsOf(example) > budget) [rows, parts[parts.length]] = [0, []];
-    parts[parts.length - 1].push(example);
-    rows += rowsOf(example);
-  }
-  return parts;
-}
 
 export class TuningSteps extends Steps<TuningPlan, Position, Batch, Outcome> {
   private readonly warned = new Set<string>();
@@ -87,7 +76,7 @@ export class TuningSteps extends Steps<TuningPlan, Position, Batch, Outcome> {
     }
     const skipped = long.filter((row) => row.examples.length === 0).length;
     return {
-      parts: partsOf(examples, settings.tokensAtOnce),
+      parts: splitIntoParts(examples, rowsOf, settings.tokensAtOnce),
       tokens: examples.reduce((sum, example) => sum + rowsOf(example), 0),
       truncated: long.length - skipped,
       skipped,
