@@ -36,7 +36,18 @@ export function ask(model, { image, question }, options, endsOpening = false) {
 }
 
 /**
- * For each question: 1 if the greedy answer is right to the letter, and the share of the objects' patches that stay.
+ * Whether one of these patches stays, with no other object's or empty patch merged into it.
+ * @param {number[]} patches
+ * @param {number[]} fates
+ */
+function hasOwnRow(patches, fates) {
+  return patches.some(
+    (row) => fates[row] === row && fates.every((fate, patch) => fate !== row || patches.includes(patch)),
+  );
+}
+
+/**
+ * For each question: 1 if the greedy answer is right to the letter, and the share of the objects that keep a row.
  * Packing comes after the opening's pass, so there the opening ends before the question.
  * @param {Decoder} model
  * @param {Question[]} questions
@@ -49,9 +60,9 @@ export async function answerAll(model, questions, optionsAt = () => ({})) {
   const mark = async (question, number) => {
     const options = optionsAt(number);
     const { text, vision } = await ask(model, question, options, options.kvPack !== undefined);
-    const stays = (/** @type {number} */ patch) => Number(vision?.pictures[0].fates[patch] === patch);
+    const fates = vision?.pictures[0].fates ?? [];
     marks.right[number] = Number(text.trim() === question.answer);
-    marks.objectsKept[number] = mean(question.objects.flatMap(patchesOf).map(stays));
+    marks.objectsKept[number] = mean(question.objects.map((object) => Number(hasOwnRow(patchesOf(object), fates))));
   };
   for (let first = 0; first < questions.length; first += AT_ONCE)
     await Promise.all(questions.slice(first, first + AT_ONCE).map((question, at) => mark(question, first + at)));

@@ -34,20 +34,23 @@ function panel([dense, ...points], measure, options, levels = {}) {
       Plot.dot(own, { ...shared, x: "value", fill: "keep", symbol: "keep", r: 3 }),
     ];
   });
-  return Plot.plot({
+  const svg = Plot.plot({
+    ariaLabel: measure,
     document: parseHTML("<!doctype html><html><body></body></html>").document,
     ...{ height: HEIGHT, marginTop: 48, marginBottom: 44, style: { fontSize: "12px" }, ...SCALES, ...options },
     y: { type: "band", domain: names, label: null, tickSize: 0, padding: 0, ...options.y },
     marks: [
-      Plot.barX(
+      Plot.ruleY(
         names.filter((_, index) => index % 2 === 0),
-        { y: (name) => name, x1: undefined, x2: undefined, fill: "#f1f3f5" },
+        { y: (name) => name, stroke: "#f1f3f5", strokeWidth: 35 },
       ),
       Plot.ruleX(lines, { x: ([, x]) => x, stroke: COLOURS.grey, strokeDasharray: "4 3" }),
       Plot.text(lines, { x: ([, x]) => x, text: ([name]) => name, frameAnchor: "top", dy: -15 }),
       ...marks,
     ],
-  }).outerHTML;
+  });
+  svg.setAttribute("role", "img");
+  return svg.outerHTML;
 }
 
 /**
@@ -57,7 +60,7 @@ function panel([dense, ...points], measure, options, levels = {}) {
 export function plotOf(points, chance) {
   const axis = /** @type {const} */ ({ labelAnchor: "center", labelArrow: "none", labelOffset: 38 });
   const [accuracy, time] = [
-    { width: LEFT_WIDTH, marginLeft: 104, x: { ...axis, domain: [0, 100], label: "Right answers, %" } },
+    { width: LEFT_WIDTH, marginLeft: 112, x: { ...axis, domain: [0, 100], label: "Right answers, %" } },
     { width: RIGHT_WIDTH, y: { axis: null }, x: { ...axis, zero: true, nice: true, label: "First token, ms" } },
   ];
   const keys = Object.keys(BUDGETS).map(
@@ -65,10 +68,11 @@ export function plotOf(points, chance) {
   );
   const size = `width="${LEFT_WIDTH + RIGHT_WIDTH}" height="${HEIGHT}"`;
   return `<svg xmlns="http://www.w3.org/2000/svg" ${size} color="${COLOURS.ink}" font-family="system-ui, sans-serif">
+<title>Right answers and the time to the first token, by method and budget</title>
 <rect ${size} fill="white"/>
 ${panel(points, "accuracy", accuracy, { chance })}
 <g transform="translate(${LEFT_WIDTH})">${panel(points, "milliseconds", time)}</g>
-<text x="104" y="18" font-size="13" fill="currentColor">A toy LLaVA on unseen scenes, keeping${keys.join("")}</text>
+<text x="112" y="18" font-size="13" fill="currentColor">A toy LLaVA on unseen scenes, keeping${keys.join("")}</text>
 </svg>
 `;
 }

@@ -149,7 +149,7 @@ export async function reportQuality(bed, methods) {
   printByBudget("On the same questions, %", results.slice(1), {
     "Gain on random": ({ right, keep }) => withError(right.map((mark, at) => mark - randomAt(keep).right[at])),
     "Of dense": ({ accuracy }) => ((100 * accuracy.value) / results[0].accuracy.value).toFixed(1),
-    "Objects' patches kept": ({ objectsKept }) => (100 * mean(objectsKept)).toFixed(0),
+    "Objects with a row": ({ objectsKept }) => (100 * mean(objectsKept)).toFixed(0),
   });
   const file = join(FOLDER, "scenes.svg");
   await writeFile(file, plotOf(results, percent(guessed).value));

@@ -25,7 +25,7 @@ const CLIP_STEPS = 4000;
 const PLAIN = { first: 0, length: 36_000, learningRate: 1.5e-3 };
 const THINNED = { first: 36_000, length: 18_000, learningRate: 1e-3, thins: true };
 const HIDIVDROP = { first: 54_000, length: 18_000, learningRate: 1e-3 };
-const TIMED = { scenes: 360, rounds: 7 };
+const TIMED = { scenes: 600, rounds: 9 };
 const VALIDATION_QUESTIONS = 400;
 const ANALYSED_QUESTIONS = 64;
 /** @satisfies {TuningOptions} */
@@ -138,7 +138,7 @@ export async function trainHiDivDrop(bed, dense) {
 }
 
 /**
- * Both train on the same batches of whole scenes, in turns. A step's time includes making and decoding its images.
+ * Both train on the same batches of whole scenes, in turns. A step's time includes decoding its images, not making them.
  * @param {Bed} bed
  * @param {Record<"dense" | "hiDivDrop", string>} folders
  */
@@ -146,7 +146,8 @@ export async function reportTrainingSpeed(bed, folders) {
   /** @param {string} folder */
   const timed = (folder) => (/** @type {number} */ round) =>
     withModel(folder, bed, async (model) => {
-      const rows = dialogues(bed, { first: round * TIMED.scenes, length: TIMED.scenes });
+      const { length, at } = dialogues(bed, { first: round * TIMED.scenes, length: TIMED.scenes });
+      const rows = await Promise.all(Array.from({ length }, (_, index) => at(index)));
       return { seconds: (await new Trainer(model, TUNING).fit(rows)).trainingSeconds };
     });
   const { runs } = await stage("training-speed", async () => ({
