@@ -50,6 +50,8 @@ function panel([dense, ...points], measure, options, levels = {}) {
     ],
   });
   svg.setAttribute("role", "img");
+  // Its rules are for a web page.
+  svg.querySelector("style")?.remove();
   return svg.outerHTML;
 }
 
