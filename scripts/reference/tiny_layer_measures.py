@@ -52,7 +52,7 @@ def case_of(model: transformers.PreTrainedModel, probe: dict[str, int]) -> dict[
     grey, _ = read(model, sheet.rows.index_put([patches], grey_patches(model)), patches, window)
 
     def likeness(a: Tensor, b: Tensor, rows: Tensor) -> float:
-        return cosine_similarity(a[rows], b[rows]).mean().item()
+        return float(cosine_similarity(a[rows], b[rows]).mean())
 
     def ilvas(layer: int) -> float | None:
         if layer not in window or layer + probe["window"] not in window:

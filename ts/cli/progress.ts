@@ -68,11 +68,7 @@ export async function untilInterrupted<Result>(work: (signal: AbortSignal) => Pr
   }
 }
 
-/** Shows a training run's progress. An interruption stops it at the next step, and it then writes `checkpoint`. */
-export async function fitUntilInterrupted<Result>(
-  train: (options: { onProgress(progress: Progress): void; signal: AbortSignal }) => Promise<Result>,
-  checkpoint: string,
-): Promise<Result> {
+export function trainingProgress(): { onProgress(progress: Progress): void; stop(): void } {
   const { update, stop } = progressBar("step");
   const onProgress = (progress: Progress): void => {
     if (progress.phase === "training") {
@@ -82,6 +78,15 @@ export async function fitUntilInterrupted<Result>(
       process.stderr.write(`${LAST_PHASES[progress.phase]}\n`);
     }
   };
+  return { onProgress, stop };
+}
+
+/** Shows a training run's progress. An interruption stops it at the next step, and it then writes `checkpoint`. */
+export async function fitUntilInterrupted<Result>(
+  train: (options: { onProgress(progress: Progress): void; signal: AbortSignal }) => Promise<Result>,
+  checkpoint: string,
+): Promise<Result> {
+  const { onProgress, stop } = trainingProgress();
   try {
     return await untilInterrupted((signal) => train({ onProgress, signal }));
   } catch (error) {
