@@ -2,6 +2,7 @@
 // Arguments are copied before a call returns. One of the wrong type throws; every other failure rejects.
 // Both give an Error whose `code` is a NativeErrorCode.
 import type { NativeDecoders } from "./decoding.js";
+import type { NativeFederating } from "./federation.js";
 
 export type NativeErrorCode =
   | "INVALID_ARGUMENT"
@@ -336,7 +337,7 @@ export interface StepResult {
   backwardRowsPerLayer: Int32Array;
 }
 
-export interface NativeClassifier {
+export interface NativeClassifier extends NativeFederating {
   runtime(): RuntimeInfo;
   tensors(): TensorInfo[];
   /**

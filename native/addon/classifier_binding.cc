@@ -33,6 +33,15 @@ class ClassifierBinding final : public Binding<ClassifierBinding, Engine> {
                            method<&ClassifierBinding::readCounters>("readCounters"),
                            method<&ClassifierBinding::writeCounters>("writeCounters"),
                            method<&ClassifierBinding::resetOptimizer>("resetOptimizer"),
+                           method<&ClassifierBinding::keepBase>("keepBase"),
+                           method<&ClassifierBinding::steppedTensors>("steppedTensors"),
+                           method<&ClassifierBinding::changeNorms>("changeNorms"),
+                           method<&ClassifierBinding::addChanges>("addChanges"),
+                           method<&ClassifierBinding::restoreBase>("restoreBase"),
+                           method<&ClassifierBinding::applyChanges>("applyChanges"),
+                           method<&ClassifierBinding::dropBase>("dropBase"),
+                           method<&ClassifierBinding::gradientVariance>("gradientVariance"),
+                           method<&ClassifierBinding::relay>("relay"),
                        });
   }
 
@@ -190,6 +199,80 @@ class ClassifierBinding final : public Binding<ClassifierBinding, Engine> {
       for (Parameter& parameter : engine.model.parameters()) parameter.dropRounded();
       engine.device.arena().trim();
     });
+  }
+
+  // Queues work(engine, names), for the tensors that the first argument names.
+  template <class Work>
+  Napi::Value onTensors(Call call, Work work) {
+    return submit(call, [names = toNames({call[0], "names"}), work = std::move(work)](Engine& engine, Cancelled) {
+      return work(engine, names);
+    });
+  }
+
+  Napi::Value keepBase(Call call) {
+    return onTensors(call, [](Engine& engine, const auto& names) { engine.round.keepBase(names); });
+  }
+
+  Napi::Value steppedTensors(Call call) {
+    return submit(call, [](Engine& engine, Cancelled) {
+      federation::Names names;
+      for (const Parameter& parameter : engine.model.parameters()) {
+        if (engine.optimizer.hasStepped(parameter)) names.push_back(parameter.info().name);
+      }
+      return names;
+    });
+  }
+
+  Napi::Value changeNorms(Call call) {
+    return onTensors(call, [](Engine& engine, const auto& names) { return engine.round.changeNorms(names); });
+  }
+
+  Napi::Value addChanges(Call call) {
+    return onTensors(call, [weights = Argument(call[1], "weights").numbers()](Engine& engine, const auto& names) {
+      engine.round.addChanges(names, weights);
+    });
+  }
+
+  Napi::Value restoreBase(Call call) {
+    return onTensors(call, [](Engine& engine, const auto& names) {
+      engine.round.restore(names);
+      engine.optimizer.reset();
+    });
+  }
+
+  Napi::Value applyChanges(Call call) {
+    return onTensors(call, [factors = Argument(call[1], "factors").numbers()](Engine& engine, const auto& names) {
+      engine.round.applyChanges(names, factors);
+    });
+  }
+
+  Napi::Value dropBase(Call call) {
+    return submit(call, [](Engine& engine, Cancelled) {
+      engine.round.drop();
+      engine.device.arena().trim();
+    });
+  }
+
+  Napi::Value gradientVariance(Call call) {
+    std::vector<exits::LabelledBatch> batches;
+    for (const Argument& each : Argument(call[0], "batches").items())
+      batches.push_back({toBatch(each["batch"]), toLabels(each["labels"])});
+    return submit(call, [batches = std::move(batches), loss = toLossOptions({call[1], "options"})](
+                            Engine& engine, Cancelled cancelled) {
+      return federation::probeVariance(engine.model, batches, loss, cancelled);
+    });
+  }
+
+  Napi::Value relay(Call call) {
+    const auto submitted = [&](auto input) {
+      return submit(call,
+                    [input = std::move(input), last = Argument(call[1], "last").int32(),
+                     request = toPredictRequest({call[2], "options"}, false)](Engine& engine, Cancelled cancelled) {
+                      return federation::relay(engine.model, input, last, request.on(engine), cancelled);
+                    });
+    };
+    const Argument input(call[0], "input");
+    return input["hidden"].isGiven() ? submitted(toCarried(input)) : submitted(toBatch(input));
   }
 
   std::vector<ParameterInfo> tensors_;

@@ -1,6 +1,7 @@
 // The engine's results, as lib/addon.d.ts declares them.
 #pragma once
 
+#include "addon/federation_conversions.h"
 #include "addon/results.h"
 #include "methods/exits/shortcut_quality.h"
 #include "methods/exits/survivor_pool.h"

@@ -8,6 +8,7 @@
 #include "methods/exits/cat_heads.h"
 #include "methods/exits/shortcuts.h"
 #include "methods/exits/survivor_pool.h"
+#include "methods/federation/round_weights.h"
 #include "methods/tokens/reducer.h"
 #include "model/optimizer.h"
 
@@ -20,7 +21,8 @@ struct Engine final : Resource {
         model(device, config),
         cat(model),
         shortcuts(model),
-        optimizer(device, model.parameters()) {}
+        optimizer(device, model.parameters()),
+        round(model.parameters()) {}
 
   size_t hostBytes() override { return device.hostBytes(); }
 
@@ -62,6 +64,7 @@ struct Engine final : Resource {
   exits::CatHeads cat;
   exits::Shortcuts shortcuts;
   Optimizer optimizer;
+  federation::RoundWeights round;
   std::map<int32_t, exits::SurvivorPool> pools;
 };
 

@@ -43,6 +43,8 @@ class Optimizer {
   std::vector<int32_t> counters() const;
   void setCounters(const std::vector<int32_t>& counters);
 
+  bool hasStepped(const Parameter& parameter) const { return states_[parameter.index()].steps > 0; }
+
   void reset();
 
  private:

@@ -89,8 +89,6 @@ Batch twice(Batch batch) {
   return batch;
 }
 
-using UseGradients = std::function<void(const Gradients&)>;
-
 // The perturbed sequences and the clean ones share one pass and one sweep.
 StepResult differentiateUnderAttack(const Classifier& model, const Pass& pass, const LabelledBatch& batch,
                                     const ExitPolicy& policy, const NeoKd& neoKd, uint32_t attackKey, uint32_t seed,
@@ -170,11 +168,16 @@ StepResult trainStep(const Classifier& model, Optimizer& optimizer, const Labell
   return result;
 }
 
+double useGradients(const Classifier& model, const LabelledBatch& batch, const LossOptions& options,
+                    const std::atomic<bool>& cancelled, const UseGradients& use) {
+  return differentiate(model, batch, options, Grouping::named("full"), cancelled, use).loss;
+}
+
 HostGradients computeGradients(Classifier& model, const LabelledBatch& batch, const LossOptions& options,
                                const std::atomic<bool>& cancelled) {
   HostGradients host;
   const auto download = [&](const Gradients& gradients) { host.take(model.parameters(), gradients); };
-  host.loss = differentiate(model, batch, options, Grouping::named("full"), cancelled, download).loss;
+  host.loss = useGradients(model, batch, options, cancelled, download);
   return host;
 }
 

@@ -48,7 +48,11 @@ StepResult trainStep(const Classifier& model, Optimizer& optimizer, const Labell
                      const LossOptions& options, const std::string& grouping, const OptimizerSettings& settings,
                      const std::atomic<bool>& cancelled);
 
-// The gradient of the batch's mean loss.
+using UseGradients = std::function<void(const Gradients&)>;
+
+// These give the gradient of the batch's mean loss. The first returns that loss.
+double useGradients(const Classifier& model, const LabelledBatch& batch, const LossOptions& options,
+                    const std::atomic<bool>& cancelled, const UseGradients& use);
 HostGradients computeGradients(Classifier& model, const LabelledBatch& batch, const LossOptions& options,
                                const std::atomic<bool>& cancelled);
 
