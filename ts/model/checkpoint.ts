@@ -6,6 +6,7 @@ import { openSafetensors, type TensorStream } from "../files/safetensors.js";
 import { addon, runJob } from "../native.js";
 import { type ModelConfig, readConfig } from "./config.js";
 import { savedRegions, spellings } from "./layout.js";
+import { checkRange, confined, holdsTensor, type LayerRange } from "./partial.js";
 import { type Span, upload } from "./transfer.js";
 import { EXTRA_WEIGHTS_FILE, FITTED_GROUPS, type FittedGroup, inGroups, openWeights } from "./weights.js";
 
@@ -21,12 +22,15 @@ export interface CheckpointOptions {
    */
   heads?: "matching" | "required" | "fresh";
   maskedWords?: boolean;
+  /** The layers to load. Default: all. */
+  held?: Partial<LayerRange>;
   signal?: AbortSignal;
 }
 
 export interface Checkpoint {
   native: NativeClassifier;
   config: ModelConfig;
+  held: LayerRange;
   /** Which heads came from the folder. */
   loaded: { exits: boolean; head: boolean; fitted: FittedGroup[] };
   stored: Map<string, TensorStream>;
@@ -54,6 +58,7 @@ async function fill(
   config: ModelConfig,
   stored: Map<string, TensorStream>,
   folder: string,
+  held: LayerRange,
   { classes, seed, heads = "matching", signal }: CheckpointOptions,
 ): Promise<Checkpoint["loaded"]> {
   const isStored = (group: FittedGroup): boolean => [...stored.keys()].some((name) => inGroups(name, [group]));
@@ -66,11 +71,12 @@ async function fill(
     const optional = heads !== "required" && (givesClasses || span.tensor.startsWith("pooler"));
     const source = stored.get(spellings(name, config.family.names).find((spelling) => stored.has(spelling)) ?? name);
     const unwanted = givesClasses && optional && (heads === "fresh" || source?.shape[0] !== classes);
+    const isHeld = holdsTensor(held, span.tensor, config.encoder.layers);
     if (source && !unwanted) {
-      await upload(native, region, source, `${name} in ${folder}`, signal);
+      if (isHeld) await upload(native, region, source, `${name} in ${folder}`, signal);
     } else if (optional) {
       loaded[isExit ? "exits" : "head"] = false;
-      await initialize(native, span, seed);
+      if (isHeld) await initialize(native, span, seed);
     } else {
       throw new SkiplaneError("INVALID_MODEL", `The weights in ${folder} lack ${name}. Get a fresh copy.`);
     }
@@ -81,11 +87,15 @@ async function fill(
 /** Builds the engine's model from a Hugging Face folder. A missing pooler, classifier or exit starts at random. */
 export async function openCheckpoint(folder: string, options: CheckpointOptions): Promise<Checkpoint> {
   const config = await readConfig(folder, options.maskedWords);
+  const { layers } = config.encoder;
+  const held = checkRange(options.held ?? {}, layers);
   const stored = await openTensors(folder);
   const encoder = { ...config.encoder, classes: options.classes };
   const native = await runJob(() => addon().Classifier.open(encoder, options.runtime), options.signal);
   try {
-    return { native, config, stored, loaded: await fill(native, config, stored, folder, options) };
+    const loaded = await fill(native, config, stored, folder, held, options);
+    const isWhole = held.first === 1 && held.last === layers;
+    return { native: isWhole ? native : confined(native, held, layers), config, held, stored, loaded };
   } catch (error) {
     native.dispose();
     throw error;

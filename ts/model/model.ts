@@ -10,6 +10,7 @@ import { counted, grouped } from "../wording.js";
 import type { Checkpoint } from "./checkpoint.js";
 import type { ModelConfig } from "./config.js";
 import type { Manifest } from "./manifest.js";
+import { type LayerRange, lacksLayers } from "./partial.js";
 import type { Preprocessor, Slice } from "./preprocessor.js";
 import type { FittedGroup } from "./weights.js";
 
@@ -29,6 +30,8 @@ export interface Runtime {
 export class Model implements Manifest {
   readonly native: NativeClassifier;
   readonly config: ModelConfig;
+  /** The layers in memory. `native` refuses a call that needs another. */
+  readonly held: Readonly<LayerRange>;
   readonly runtime: Readonly<Runtime>;
   readonly labels: readonly string[];
   readonly maxLength: number;
@@ -63,6 +66,7 @@ export class Model implements Manifest {
   ) {
     this.native = checkpoint.native;
     this.config = checkpoint.config;
+    this.held = checkpoint.held;
     const { inferencePrecision, trainingPrecision, ...place } = this.native.runtime();
     this.runtime = Object.freeze({
       ...place,
@@ -145,6 +149,12 @@ export class Model implements Manifest {
 
   checkOpen(): void {
     if (this.disposed) throw new SkiplaneError("DISPOSED", "The model has been disposed. Load it again to use it.");
+  }
+
+  /** `action` is the subject of "needs them all". */
+  checkWhole(action: string): void {
+    const { held, layers } = this;
+    if (held.first > 1 || held.last < layers) throw lacksLayers(held, layers, `${action} needs them all`);
   }
 
   dispose(): void {

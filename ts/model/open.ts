@@ -17,6 +17,7 @@ import { openPreprocessor } from "./inputs.js";
 import { chooseLabels } from "./labels.js";
 import { labelsSchema, MANIFEST_FILE, type Manifest, maxLengthSchema, readManifest } from "./manifest.js";
 import { Model } from "./model.js";
+import type { LayerRange } from "./partial.js";
 
 export interface LoadOptions extends DeviceOptions {
   /** "auto", the default, takes the fastest that the device has. Training never runs in int8. */
@@ -38,6 +39,11 @@ export interface PretrainedOptions extends LoadOptions {
   regression?: boolean;
   /** Opens BERT under its masked-word head: the answer for a text is the token in place of its first `[MASK]`. */
   maskedWords?: boolean;
+}
+
+/** For a node of a tree, and not public: only these layers are loaded, with their heads. */
+export interface PartOptions {
+  held?: Partial<LayerRange>;
 }
 
 export const loadOptionsSchema = deviceOptionsSchema.extend({
@@ -63,8 +69,12 @@ function wantsMaskedWords({ maskedWords, labels, regression }: PretrainedOptions
   );
 }
 
-async function openFolder(folder: string, found: Manifest | undefined, options: PretrainedOptions): Promise<Model> {
-  const { seed = 0, signal, onWarning = emitWarning } = options;
+async function openFolder(
+  folder: string,
+  found: Manifest | undefined,
+  options: PretrainedOptions & PartOptions,
+): Promise<Model> {
+  const { seed = 0, held, signal, onWarning = emitWarning } = options;
   const maskedWords = wantsMaskedWords(options, found);
   const saved = maskedWords === (found?.maskedWords ?? false) ? found : undefined;
   const config = await readConfig(folder, maskedWords);
@@ -84,7 +94,7 @@ async function openFolder(folder: string, found: Manifest | undefined, options: 
   const eat = manifest.eat && chooseEat(layers, manifest.eat);
   const heads = !keepsHeads ? "fresh" : saved || maskedWords ? "required" : "matching";
   const checkpoint = await openOnDevice(options, onWarning, (runtime) =>
-    openCheckpoint(folder, { classes: labels.length, runtime, seed, heads, maskedWords, signal }),
+    openCheckpoint(folder, { classes: labels.length, runtime, seed, heads, maskedWords, held, signal }),
   );
   const model = new Model(checkpoint, preprocessor, manifest, options.precision ?? "auto", seed, onWarning);
   try {
@@ -112,7 +122,7 @@ function noSuchFolder(path: string): SkiplaneError {
   return new SkiplaneError("MODEL_NOT_FOUND", `There is no model folder at ${path}. Check the path.`);
 }
 
-export async function openPretrained(nameOrFolder: string, options: PretrainedOptions): Promise<Model> {
+export async function openPretrained(nameOrFolder: string, options: PretrainedOptions & PartOptions): Promise<Model> {
   throwIfAborted(options.signal);
   let folder = nameOrFolder;
   if (!(await findFolder(folder))) {
@@ -131,7 +141,7 @@ export async function foreignHead(folder: string): Promise<PretrainedOptions | u
   return labels || hasMaskedWordHead ? { maskedWords: !labels } : undefined;
 }
 
-export async function openSaved(folder: string, options: LoadOptions): Promise<Model> {
+export async function openSaved(folder: string, options: LoadOptions & PartOptions): Promise<Model> {
   throwIfAborted(options.signal);
   if (!(await findFolder(folder))) throw noSuchFolder(folder);
   const saved = await readManifest(folder);

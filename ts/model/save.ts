@@ -69,6 +69,7 @@ function ownFiles(model: Model, signal?: AbortSignal): [string, Contents][] {
 }
 
 export async function saveModel(model: Model, folder: string, signal?: AbortSignal): Promise<void> {
+  model.checkWhole("saving");
   await checkOutputFolder(folder);
   const ordinary = model.tensors.filter(({ name }) => !isExtra(name));
   const files = new Map<string, Contents | undefined>([
@@ -82,6 +83,7 @@ export async function saveModel(model: Model, folder: string, signal?: AbortSign
 
 /** Adds the exits and the manifest to the folder that the model's unchanged weights came from. No other file changes. */
 export async function saveExits(model: Model, folder: string, signal?: AbortSignal): Promise<void> {
+  model.checkWhole("saving");
   if (!model.hasTrainedHead) {
     throw new SkiplaneError(
       "INVALID_MODEL",
