@@ -45,15 +45,7 @@ export interface FineTuning extends RunOptions {
 
 /** How a draft's view of the patches is shortened. The first five are the branches that "selected" chooses among. */
 export type Compressor =
-  | "pruning"
-  | "pooling"
-  | "convolution"
-  | "resampler"
-  | "text-only"
-  | "weighted"
-  | "concatenated"
-  | "selected"
-  | "none";
+  "pruning" | "pooling" | "convolution" | "resampler" | "text-only" | "weighted" | "concatenated" | "selected" | "none";
 
 /**
  * A draft that predicts its model's features, which are the head's inputs. With d the model's width, its tensors are:
