@@ -130,8 +130,8 @@ describe("loading refuses", () => {
     await (await openToy()).model.save(folder);
     rmSync(join(folder, "skiplane.safetensors"));
     await expect(Classifier.load(folder)).rejects.toEqual(failure("INVALID_MODEL", /exits\.0/));
-    patchJson(join(folder, "skiplane.json"), { version: 4 });
-    await expect(Classifier.load(folder)).rejects.toEqual(failure("NEWER_FORMAT", /version 4.*Upgrade/));
+    patchJson(join(folder, "skiplane.json"), { version: 5 });
+    await expect(Classifier.load(folder)).rejects.toEqual(failure("NEWER_FORMAT", /version 5.*Upgrade/));
   });
 });
 

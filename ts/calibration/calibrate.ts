@@ -12,6 +12,7 @@ import { checkFittingRows, fitHeads, fitShortcuts, measureShortcuts, splitForFit
 import { headsOf } from "./heads.js";
 import { asShares, quotasFor } from "./methods/budget.js";
 import {
+  BUDGET_METHODS,
   type Calibration,
   DEFAULT_CONFIDENCE,
   DEFAULT_TOLERANCE,
@@ -83,7 +84,7 @@ function outline(model: Model, options: CheckedCalibrateOptions): Calibration {
     const [option, kind] = model.isRegression ? ["accuracyLoss", "classes"] : ["tolerance", "regression"];
     throw new SkiplaneError("INVALID_ARGUMENT", `The option ${option} is for ${kind}. Leave it out for this model.`);
   }
-  if (model.isRegression && (method === "linear-shortcuts" || method === "neo-kd")) {
+  if (model.isRegression && (method === "linear-shortcuts" || BUDGET_METHODS.includes(method))) {
     throw new SkiplaneError(
       "INVALID_ARGUMENT",
       `The method "${method}" needs classes. For regression, use "conformal".`,

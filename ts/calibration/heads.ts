@@ -7,7 +7,7 @@ import type { Calibration } from "./methods.js";
 /** What answers at an early layer, and gives the score that a threshold meets. Empty for the linear heads' margins. */
 export type Heads = Omit<PolicySpec, "name" | "values">;
 
-export function headsOf(model: Model, { score, variant, quotas }: Calibration): Heads {
+export function headsOf(model: Model, { method, score, variant }: Calibration): Heads {
   if (variant) return shortcutHeads(model, variant);
-  return quotas ? { anytime: ENSEMBLE } : { catScore: score };
+  return method === "neo-kd" ? { anytime: ENSEMBLE } : { catScore: score };
 }

@@ -30,6 +30,7 @@ export const METHODS = {
   "learn-then-test": learnThenTest,
   "linear-shortcuts": conformal,
   "neo-kd": budget,
+  "serving-rate": budget,
 };
 
 /** In tune.ts. They set no thresholds. */
@@ -37,6 +38,9 @@ export const TUNER_NAMES = ["eat", "product-anytime"] as const;
 
 export type TunerName = (typeof TUNER_NAMES)[number];
 export type MethodName = keyof typeof METHODS | TunerName;
+
+/** Those that send a quota of the rows out at each layer. */
+export const BUDGET_METHODS: MethodName[] = ["neo-kd", "serving-rate"];
 
 export function isTuner(name: MethodName): name is TunerName {
   return !Object.hasOwn(METHODS, name);

@@ -5,7 +5,14 @@ import { SkiplaneError } from "../errors.js";
 import { VARIANTS } from "../shortcuts/variants.js";
 import { agreementSchema, signalSchema, validate } from "../validation.js";
 import { showList } from "../wording.js";
-import { CAT_SCORES, DEFAULT_AGREEMENT, DEFAULT_METHOD, type MethodName, methodSchema } from "./methods.js";
+import {
+  BUDGET_METHODS,
+  CAT_SCORES,
+  DEFAULT_AGREEMENT,
+  DEFAULT_METHOD,
+  type MethodName,
+  methodSchema,
+} from "./methods.js";
 
 export interface CalibrateOptions {
   /** How often the early answer must equal the full-depth one. Default: 0.99. */
@@ -22,7 +29,7 @@ export interface CalibrateOptions {
   tolerance?: number;
   /** For "linear-shortcuts": what the matrices stand in for. Default: "matrix", all the later layers. */
   variant?: ShortcutVariant;
-  /** For "neo-kd", in place of `agreement`: the mean exit layer to aim for, or how the rows divide among the layers. */
+  /** For "neo-kd" and "serving-rate", in place of `agreement`: the mean exit layer to aim for, or how the rows divide among the layers. */
   budget?: number;
   quotas?: readonly number[];
   /** Other rows, to fit heads on where they are needed. Without them, part of the calibration rows is taken. */
@@ -54,8 +61,8 @@ const ONLY_FOR: Partial<Record<keyof CalibrateOptions, MethodName[]>> = {
   confidence: ["learn-then-test", "cat-naive"],
   accuracyLoss: ["learn-then-test"],
   variant: ["linear-shortcuts"],
-  budget: ["neo-kd"],
-  quotas: ["neo-kd"],
+  budget: BUDGET_METHODS,
+  quotas: BUDGET_METHODS,
 };
 
 export function checkCalibrateOptions(given: CalibrateOptions, maskedWords = false): CheckedCalibrateOptions {
@@ -70,8 +77,11 @@ export function checkCalibrateOptions(given: CalibrateOptions, maskedWords = fal
     );
   }
   if (agreement !== undefined && accuracyLoss !== undefined) throw refuse("Give agreement or accuracyLoss, not both.");
-  if (method === "neo-kd" && (agreement !== undefined || (budget === undefined) === (quotas === undefined))) {
-    throw refuse('The method "neo-kd" takes either a budget or quotas, and no agreement.');
+  if (
+    BUDGET_METHODS.includes(method) &&
+    (agreement !== undefined || (budget === undefined) === (quotas === undefined))
+  ) {
+    throw refuse(`The method "${method}" takes either a budget or quotas, and no agreement.`);
   }
   if (maskedWords && method !== "linear-shortcuts") {
     throw refuse(`A masked-word model leaves early by "linear-shortcuts" alone, but the method is "${method}".`);

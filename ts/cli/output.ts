@@ -32,8 +32,9 @@ export function describeRuntime(
   return [device, instructionSet, ...(device === "cpu" ? [counted(threads, "thread")] : []), precision].join(", ");
 }
 
-export function describeCalibration({ guaranteed, agreement, method, rows }: CalibrationResult): string {
+export function describeCalibration({ guaranteed, agreement, method, rows, quotas }: CalibrationResult): string {
   const basis = `${method}, ${counted(rows, "row")}`;
+  if (quotas) return `exits of ${quotas.map(score).join(", ")} by layer, with no guarantee (${basis})`;
   if (guaranteed) return `${percent(agreement)} agreement with full depth (${basis})`;
   return `too few rows for ${percent(agreement)} agreement (${basis}); runs at full depth`;
 }

@@ -15,7 +15,7 @@ export const MANIFEST_FILE = "skiplane.json";
 
 export const [CLASSIFIER_FORMAT, DECODER_FORMAT] = ["skiplane-classifier", "skiplane-decoder"];
 /** Rises whenever an older release would misread the folder. Keys that it may safely ignore need no new version. */
-const VERSION = 3;
+const VERSION = 4;
 
 /** What a saved model knows beyond its weights. */
 export interface Manifest {
@@ -81,6 +81,7 @@ export async function readManifest(folder: string): Promise<Manifest | undefined
 
 /** A folder is stamped with the oldest version that reads it rightly. */
 function oldestVersionFor({ eat, reducer, maskedWords, calibration }: Manifest): number {
+  if (calibration?.method === "serving-rate") return 4;
   if (reducer || maskedWords || calibration?.variant || calibration?.quotas) return 3;
   return eat ? 2 : 1;
 }

@@ -1,5 +1,5 @@
-// NEO-KD's budgeted inference: thresholds that send a quota of the rows out at each layer, answering with the mean
-// of the exits so far. It promises no agreement.
+// Thresholds that send a quota of the rows out at each layer. They promise no agreement. NEO-KD's budgeted inference
+// answers with the mean of the exits so far, and a tree's node with its own exit.
 import type { AnytimeRule } from "../../../lib/addon.js";
 import { meanLayerOf } from "../../statistics.js";
 import type { Outcomes } from "../conformal.js";

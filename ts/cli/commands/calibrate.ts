@@ -35,7 +35,7 @@ function describe(result: CalibrationResult): string {
   const basis = `(${method}, ${counted(rows, "row")})`;
   const sure = confidence === undefined ? "" : `, at ${percent(confidence)} confidence`;
   if (result.exit) return `--exit ${flagOf(result.exit)}, with no guarantee ${basis}`;
-  if (result.quotas) return `exits of ${result.quotas.map(score).join(", ")} by layer, with no guarantee ${basis}`;
+  if (result.quotas) return describeCalibration(result);
   if (rows < rowsNeeded) return `${describeCalibration(result)}; it takes ${counted(rowsNeeded, "row")}`;
   if (result.boundsAccuracy) return `at most ${percent(1 - agreement)} of accuracy lost${sure} ${basis}`;
   const aim = `${percent(agreement)} agreement with full depth${tolerance === undefined ? "" : `, within ${tolerance}`}`;

@@ -29,8 +29,8 @@ export const calibrate: Declaration = {
       .option("--accuracy-loss <x>", "for learn-then-test, with labels: the most accuracy to give up", parseNumber)
       .option("--tolerance <x>", "for regression: how near counts as the same answer (default: 0.5)", parseNumber)
       .option("--variant <name>", `for linear-shortcuts: ${VARIANTS.join(", ")} (default: matrix)`)
-      .option("--budget <x>", "for neo-kd: the mean exit layer to aim for", parseNumber)
-      .option("--quotas <list>", "for neo-kd: how the rows divide among the layers, such as 2,1,1", parseNumbers)
+      .option("--budget <x>", "for neo-kd and serving-rate: the mean exit layer to aim for", parseNumber)
+      .option("--quotas <list>", "for those two: how the rows divide among the layers, such as 2,1,1", parseNumbers)
       .option("--fit-on <data>", "other rows, to fit early heads on (default: two thirds of <data>)")
       .option("--max-length <n>", "the most tokens of a row (default: as saved, else the model's limit)", parseNumber)
       .optionsGroup(
