@@ -4,12 +4,13 @@ import { buildAddon, buildDist, buildHostProgram } from "./support/build.mjs";
 import { buildCuda, IS_CUDA_PLATFORM } from "./support/cuda.mjs";
 import { installDependencies } from "./support/dependencies.mjs";
 import { main, select } from "./support/process.mjs";
-import { downloadDecoders, downloadModel } from "./support/python.mjs";
+import { downloadDecoders, downloadModel, installEnvironment } from "./support/python.mjs";
 
 /** @type {Record<string, () => Promise<unknown>>} */
 const STEPS = {
   model: downloadModel,
   decoders: downloadDecoders,
+  flower: () => installEnvironment("flower"),
   dist: buildDist,
   addon: buildAddon,
   "kernel-tests": () => buildHostProgram("kernel-tests"),

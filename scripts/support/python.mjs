@@ -33,7 +33,7 @@ async function fillOnce(name, folder, fill) {
 }
 
 /**
- * @param {"peers" | "llama-cpp" | "linters"} name
+ * @param {"peers" | "llama-cpp" | "linters" | "flower"} name
  * @returns {Promise<string>} the virtual environment's interpreter
  */
 export async function installEnvironment(name) {
