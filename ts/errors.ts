@@ -14,6 +14,7 @@ export type ErrorCode =
   | "OUTPUT_EXISTS"
   | "CHECKPOINT_MISMATCH"
   | "CANNOT_LISTEN"
+  | "NO_UPDATES"
   | "DIVERGED";
 
 export type WarningCode =
@@ -27,12 +28,14 @@ export type WarningCode =
   | "FEW_CLASSES"
   | "LARGE_VALUES"
   | "CHECKPOINT"
+  | "CLIENT_LEFT_OUT"
   | "SPLIT_CHATS"
   | "NOT_FINITE"
   | "GPU_REFUSED"
   | "NO_KEY"
   | "DRIFT"
   | "DRIFT_UNCHECKED"
+  | "PARENT_FAULT"
   | "SERVER_FAULT";
 
 export type WarningHandler = (message: string, code: WarningCode) => void;

@@ -81,18 +81,24 @@ export function trainingProgress(): { onProgress(progress: Progress): void; stop
   return { onProgress, stop };
 }
 
+/** If an interruption leaves `checkpoint`, the error says how to go on. */
+export async function resumably<Result>(
+  work: (signal: AbortSignal) => Promise<Result>,
+  checkpoint: string,
+): Promise<Result> {
+  try {
+    return await untilInterrupted(work);
+  } catch (error) {
+    if (codeOf(error) !== "ABORTED" || !(await statIfPresent(checkpoint))) throw error;
+    throw new SkiplaneError("ABORTED", `Stopped. Run the same command with --resume to go on from ${checkpoint}.`);
+  }
+}
+
 /** Shows a training run's progress. An interruption stops it at the next step, and it then writes `checkpoint`. */
 export async function fitUntilInterrupted<Result>(
   train: (options: { onProgress(progress: Progress): void; signal: AbortSignal }) => Promise<Result>,
   checkpoint: string,
 ): Promise<Result> {
   const { onProgress, stop } = trainingProgress();
-  try {
-    return await untilInterrupted((signal) => train({ onProgress, signal }));
-  } catch (error) {
-    if (codeOf(error) !== "ABORTED" || !(await statIfPresent(checkpoint))) throw error;
-    throw new SkiplaneError("ABORTED", `Stopped. Run the same command with --resume to go on from ${checkpoint}.`);
-  } finally {
-    stop();
-  }
+  return resumably((signal) => train({ onProgress, signal }), checkpoint).finally(stop);
 }

@@ -7,7 +7,7 @@ import type { Column, Columns } from "./rows.js";
 export type Role = keyof Columns;
 
 /** Positions in a record, from 0. */
-export type Positions = Partial<Record<Role, number>> & { text: number };
+export type Positions = Partial<Record<Role | "client", number>> & { text: number };
 
 export interface TableShape {
   source: string;
@@ -16,6 +16,7 @@ export interface TableShape {
 }
 
 export interface ColumnRequest extends Partial<Columns> {
+  client?: Column;
   needsLabel: boolean;
   /** The columns that a model was trained on. */
   hint?: Columns;
@@ -40,7 +41,7 @@ function find(table: TableShape, column: Column): number | undefined {
   return named ?? (number >= 1 && number <= table.profiles.length ? number - 1 : undefined);
 }
 
-function findRequested(table: TableShape, role: Role, column: Column | undefined): number | undefined {
+function findRequested(table: TableShape, role: keyof Positions, column: Column | undefined): number | undefined {
   if (column === undefined) return undefined;
   const position = find(table, column);
   if (position === undefined) {
@@ -100,11 +101,12 @@ export function chooseColumns(table: TableShape, request: ColumnRequest): Positi
   let text = findRequested(table, "text", request.text);
   let pair = findRequested(table, "pair", request.pair);
   let label = findRequested(table, "label", request.label);
+  const client = findRequested(table, "client", request.client);
   const given = [text, pair, label].filter((position) => position !== undefined);
   if (new Set(given).size < given.length) {
     throw new SkiplaneError("INVALID_ARGUMENT", "Expected text, pair and label to be different columns. Change one.");
   }
-  const free = (): Profile[] => table.profiles.filter(({ index }) => ![text, pair, label].includes(index));
+  const free = (): Profile[] => table.profiles.filter(({ index }) => ![text, pair, label, client].includes(index));
   const ifFree = (position?: number): number | undefined => free().find(({ index }) => index === position)?.index;
 
   const hinted = usableHint(table, request.hint);
@@ -130,5 +132,5 @@ export function chooseColumns(table: TableShape, request: ColumnRequest): Positi
         (table.profiles.length > 1 ? `Name it with the ${missing} option (--${missing}).` : "Add a column for it."),
     );
   }
-  return { text, pair, label: request.needsLabel ? label : undefined };
+  return { text, pair, client, label: request.needsLabel ? label : undefined };
 }

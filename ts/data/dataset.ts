@@ -10,6 +10,8 @@ export interface DatasetOptions {
   text?: Column;
   pair?: Column;
   label?: Column;
+  /** Gives each row a `client`, by which a federation splits them. Never guessed. */
+  client?: Column;
   /** Whether the first row of CSV or TSV names the columns. Default: detected. */
   header?: boolean;
 }
@@ -28,11 +30,12 @@ const optionsSchema = z.strictObject({
   text: columnSchema.optional(),
   pair: columnSchema.optional(),
   label: columnSchema.optional(),
+  client: columnSchema.optional(),
   header: z.boolean().optional(),
 });
 
 /** Numbers by value and the rest by code unit, so that no locale changes a model's classes. */
-function sortLabels(labels: Set<string>): string[] {
+export function sortLabels(labels: Set<string>): string[] {
   const sorted = [...labels].sort();
   return sorted.every((label) => Number.isFinite(Number(label)))
     ? sorted.sort((a, b) => Number(a) - Number(b))
@@ -53,8 +56,8 @@ export interface RowSource {
   entries: AsyncIterable<Entry[]> | Entry[][];
 }
 
-export function refuseColumns(path: string, { text, pair, label, header }: TableRequest): void {
-  if ([text, pair, label, header].every((option) => option === undefined)) return;
+export function refuseColumns(path: string, { text, pair, label, client, header }: TableRequest): void {
+  if ([text, pair, label, client, header].every((option) => option === undefined)) return;
   throw new SkiplaneError(
     "INVALID_ARGUMENT",
     `${path} is read as images, which have no columns. Leave out the column options, or name a file of rows.`,

@@ -15,8 +15,8 @@ export interface ImageInput {
 
 export type Input = TextInput | ImageInput;
 
-/** An input with its class. For regression the label is a number, or a number's text. */
-export type Row<Label = string> = Exclude<Input, string> & { label: Label };
+/** An input with its class. For regression the label is a number, or a number's text. `client` is who holds it in a federation. */
+export type Row<Label = string> = Exclude<Input, string> & { label: Label; client?: string };
 
 /** A list of rows, or anything that holds one, such as the result of `readDataset`. */
 export type Data<T> = readonly T[] | { rows: readonly T[] };

@@ -47,6 +47,7 @@ function toEntry({ line, fields, problem }: FileRecord, positions: Positions, wi
   if (names?.every((name, i) => name === fields[i]?.trim())) return { line, reason: "repeats the header" };
   const row: Row = { text: fields[positions.text] ?? "", label: fields[positions.label ?? -1]?.trim() ?? "" };
   if (positions.pair !== undefined) row.pair = fields[positions.pair] ?? "";
+  if (positions.client !== undefined) row.client = fields[positions.client]?.trim() ?? "";
   return { line, row };
 }
 
@@ -74,7 +75,7 @@ function describeLayout(format: Format, { names }: Heading, positions: Positions
 
 async function readTable(source: Source, request: TableRequest): Promise<Table> {
   const { hint, needsLabel, header } = request;
-  const isColumnName = columnNameTest(ROLES.flatMap((role) => [request[role], hint?.[role]]));
+  const isColumnName = columnNameTest([request.client, ...ROLES.flatMap((role) => [request[role], hint?.[role]])]);
   const hintNumbers = Object.values(hint ?? {}).filter((column) => typeof column === "number");
   const format = detectFormat(source, {
     table: needsLabel || header === true || ROLES.some((role) => request[role] !== undefined),

@@ -38,7 +38,7 @@ function correlation(a: readonly number[], b: readonly number[]): number {
 }
 
 /** Equal values share the mean of their ranks. */
-function ranks(values: readonly number[]): number[] {
+export function ranks(values: readonly number[]): number[] {
   const first = new Map<number, number>();
   const last = new Map<number, number>();
   for (const [rank, value] of values.toSorted((a, b) => a - b).entries()) {

@@ -9,7 +9,6 @@ import { parseJson, statIfPresent } from "../files/read.js";
 import { openSafetensors, serializeSafetensors, type TensorStream } from "../files/safetensors.js";
 import { checkWritable } from "../model/save.js";
 import { checkFormat, validate } from "../validation.js";
-import type { StepPlan } from "./steps.js";
 
 const FORMAT = "skiplane-checkpoint";
 const VERSION = 1;
@@ -26,6 +25,13 @@ export interface StoredRun<Position = { step: number }> extends z.infer<typeof s
   tensors: Map<string, TensorStream>;
 }
 
+/** What a checkpoint must share with the run that goes on from it. It has moments if the optimiser is AdamW. */
+export interface RunIdentity {
+  settings: object;
+  fingerprint: string;
+  steps: number;
+}
+
 /** What a run changes in the engine. `origin` names a stored tensor in errors. */
 export interface TrainedState {
   tensors: readonly TensorInfo[];
@@ -35,8 +41,9 @@ export interface TrainedState {
   writeCounters(counters: Int32Array): Promise<void>;
 }
 
-function entriesOf({ tensors }: TrainedState, plan: StepPlan): { name: string; tensor: TensorInfo; slot: Slot }[] {
-  const slots: Slot[] = plan.settings.optimizer === "adamw" ? ["value", "mean", "variance"] : ["value"];
+function entriesOf({ tensors }: TrainedState, plan: RunIdentity): { name: string; tensor: TensorInfo; slot: Slot }[] {
+  const hasMoments = "optimizer" in plan.settings && plan.settings.optimizer === "adamw";
+  const slots: Slot[] = hasMoments ? ["value", "mean", "variance"] : ["value"];
   return slots.flatMap((slot) => tensors.map((tensor) => ({ name: `${slot}/${tensor.name}`, tensor, slot })));
 }
 
@@ -64,7 +71,7 @@ export async function findCheckpoint<Position>(
 }
 
 /** Fails unless continuing `stored` under `plan` is the same run. */
-export function checkSameRun(stored: StoredRun, plan: StepPlan): void {
+export function checkSameRun(stored: StoredRun, plan: RunIdentity): void {
   const mismatch = (difference: string): SkiplaneError =>
     new SkiplaneError(
       "CHECKPOINT_MISMATCH",
@@ -79,7 +86,7 @@ export function checkSameRun(stored: StoredRun, plan: StepPlan): void {
   }
 }
 
-export async function restoreCheckpoint(stored: StoredRun, state: TrainedState, plan: StepPlan): Promise<void> {
+export async function restoreCheckpoint(stored: StoredRun, state: TrainedState, plan: RunIdentity): Promise<void> {
   for (const { name, tensor, slot } of entriesOf(state, plan)) {
     const found = stored.tensors.get(name);
     if (!found) throw new SkiplaneError("INVALID_MODEL", `${stored.path} lacks ${name}. Start without resuming.`);
@@ -92,7 +99,7 @@ export async function restoreCheckpoint(stored: StoredRun, state: TrainedState, 
 export async function writeCheckpoint(
   path: string,
   state: TrainedState,
-  plan: StepPlan,
+  plan: RunIdentity,
   position: object,
 ): Promise<void> {
   const counters = [...(await state.readCounters())];

@@ -4,6 +4,7 @@ import { codeOf, throwIfAborted, type WarningHandler } from "../errors.js";
 import {
   checkSameRun,
   findCheckpoint,
+  type RunIdentity,
   removeCheckpoint,
   restoreCheckpoint,
   type StoredRun,
@@ -12,10 +13,10 @@ import {
 } from "./checkpoint.js";
 import { CHECKPOINT_SECONDS } from "./defaults.js";
 import type { StepOptions, StepProgress } from "./step-options.js";
-import type { StepPlan, Steps } from "./steps.js";
+import type { Steps } from "./steps.js";
 
 export async function findRunToResume<Position extends { step: number }>(
-  plan: StepPlan,
+  plan: RunIdentity,
   positionSchema: z.ZodType<Position>,
   { checkpoint, resume }: StepOptions,
   warn: WarningHandler,

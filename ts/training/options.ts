@@ -7,7 +7,7 @@ import { SkiplaneError } from "../errors.js";
 import { type NeoKdOptions, neoKdSchema } from "../robustness/neo-kd.js";
 import { agreementSchema, callbackSchema, countSchema, validate } from "../validation.js";
 import { DEFAULTS } from "./defaults.js";
-import { SCHEDULES, type ScheduleName } from "./schedules.js";
+import { GROUPINGS, SCHEDULES, type ScheduleName } from "./schedules.js";
 import { checkResuming, type StepOptions, type StepProgress, stepOptionsSchema } from "./step-options.js";
 
 export interface TrainingProgress extends StepProgress {
@@ -38,18 +38,19 @@ export interface TrainerOptions extends StepOptions {
   onProgress?: (progress: TrainingProgress) => void;
 }
 
+export const holdBackSchema = z
+  .number()
+  .min(0)
+  .refine((value) => value < 1 || Number.isInteger(value), "expected a share below 1 or a whole number of rows");
+
 const optionsSchema = stepOptionsSchema.extend({
   schedule: z.enum(Object.keys(SCHEDULES) as ScheduleName[]).optional(),
   patience: countSchema.optional(),
   eat: eatSchema.partial().optional(),
   neoKd: neoKdSchema.optional(),
   teacher: z.custom<Classifier>((value) => value instanceof Classifier, "expected a Classifier").optional(),
-  grouping: z.enum(["exit", "full", "random", "binary", "distant", "close", "fused"]).optional(),
-  holdBack: z
-    .number()
-    .min(0)
-    .refine((value) => value < 1 || Number.isInteger(value), "expected a share below 1 or a whole number of rows")
-    .optional(),
+  grouping: z.enum(GROUPINGS).optional(),
+  holdBack: holdBackSchema.optional(),
   agreement: agreementSchema.default(DEFAULT_AGREEMENT),
   onProgress: callbackSchema<(progress: TrainingProgress) => void>().optional(),
 });

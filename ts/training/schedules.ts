@@ -12,10 +12,18 @@ export interface Schedule extends Pick<LossOptions, "policy" | "exitWeights" | "
   anytime?: AnytimeRule;
 }
 
+export const GROUPINGS = ["exit", "full", "random", "binary", "distant", "close", "fused"] as const;
+
+/** The probability of its true label at which a row leaves under "adaptive". */
+export const SURE = 0.95;
+
+export const defaultPatience = (layers: number): number => (layers <= 6 ? 2 : 4);
+
 export type ScheduleName = "adaptive" | "joint" | "flame" | "eat" | "product-anytime" | "neo-kd";
 
 interface ScheduleOptions {
   patience?: number;
+  confidence?: number;
   eat?: EatSettings;
   neoKd?: NeoKd;
 }
@@ -32,8 +40,8 @@ function everyHead(layers: number): Pick<Schedule, "exitWeights" | "passWeights"
 
 export const SCHEDULES: Record<ScheduleName, (layers: number, options?: ScheduleOptions) => Schedule> = {
   /** A row leaves once a head is sure of its true label. A random share goes on, so deep layers see easy rows too. */
-  adaptive: (layers) => ({
-    policy: { name: "label-confidence", values: [0.95, 0.125] },
+  adaptive: (layers, { confidence = SURE } = {}) => ({
+    policy: { name: "label-confidence", values: [confidence, 0.125] },
     ...everyHead(layers),
     grouping: "full",
   }),
@@ -46,7 +54,7 @@ export const SCHEDULES: Record<ScheduleName, (layers: number, options?: Schedule
   }),
 
   /** "FLAME: Reducing Computation in Federated Learning via Sample-Adaptive Multi-Exit Training". */
-  flame: (layers, { patience = layers <= 6 ? 2 : 4 } = {}) => ({
+  flame: (layers, { patience = defaultPatience(layers) } = {}) => ({
     policy: { name: "patience", values: [patience] },
     exitWeights: each(layers, 1),
     passWeights: each(layers, 0),
