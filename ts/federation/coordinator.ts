@@ -97,7 +97,7 @@ export class Coordinator {
     checkFederable(model);
     checkKnownLabels(model, parties.rows);
     if (options.tree && !parties.strategy)
-      throw new SkiplaneError("INVALID_ARGUMENT", "A tree is trained in one process. Leave it out here.");
+      throw new SkiplaneError("INVALID_ARGUMENT", "Expected the tree's strategy, since the options have a tree.");
     const coordinator = new Coordinator(model, parties, options);
     const { identity, tally, history } = coordinator;
     const stored = await findRunToResume(identity, positionSchema, options, model.warn);
