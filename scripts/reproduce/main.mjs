@@ -7,10 +7,12 @@ import { DATA_SETS, loadDataSet } from "../bench/datasets.mjs";
 import { main } from "../support/process.mjs";
 import { reproduceAdaEdl } from "./adaedl.mjs";
 import { reproduceCat } from "./cat.mjs";
+import { reproduceCollaborativeInference } from "./collaborative-inference.mjs";
 import { reproduceDynaTree } from "./dynatree.mjs";
 import { reproduceEasd } from "./easd.mjs";
 import { reproduceEat } from "./eat.mjs";
 import { reproduceExactSpeculation } from "./exact-speculation.mjs";
+import { reproduceFederation } from "./federation.mjs";
 import { reproduceFineTune } from "./fine-tune.mjs";
 import { reproduceFlame } from "./flame.mjs";
 import { reproduceGuarantees } from "./guarantees.mjs";
@@ -36,6 +38,8 @@ const onEachSet = (run, usual) => async (/** @type {Options} */ options) => {
 
 const EXPERIMENTS = {
   flame: onEachSet(reproduceFlame, ["sst2"]),
+  federation: reproduceFederation,
+  "collaborative-inference": onEachSet(reproduceCollaborativeInference, ["ag_news"]),
   cat: onEachSet(reproduceCat, ["ag_news", "sst2", "stsb"]),
   eat: onEachSet(reproduceEat, ["imdb"]),
   "product-anytime": onEachSet(reproduceProductAnytime, ["banking77", "ag_news"]),
@@ -64,15 +68,16 @@ const command = new Command("npm run reproduce --")
       Object.keys(DATA_SETS),
     ),
   )
+  .option("--part <name...>", "for federation: central, memory, patience, aggregation or grouping")
   .parse();
 
 await main(async () => {
   const run = EXPERIMENTS[/** @type {keyof typeof EXPERIMENTS} */ (command.args[0])];
-  const { data, set } = command.opts();
+  const { data, set, part } = command.opts();
   const scratch = await mkdtemp(join(tmpdir(), "skiplane-reproduce-"));
   // npm runs scripts in the package's root, and says in INIT_CWD where the user was.
   const folder = resolve(process.env.INIT_CWD ?? "", data);
-  const options = { data: folder, set, seeds: 1, repeats: 5, threads: availableParallelism(), scratch };
+  const options = { data: folder, set, part, seeds: 1, repeats: 5, threads: availableParallelism(), scratch };
   try {
     await run(options);
   } finally {
