@@ -4,12 +4,14 @@ import { calibrate } from "./declarations/calibrate.js";
 import { devices } from "./declarations/devices.js";
 import { distill } from "./declarations/distill.js";
 import { evaluate } from "./declarations/evaluate.js";
+import { federate } from "./declarations/federate.js";
 import { generate } from "./declarations/generate.js";
 import { predict } from "./declarations/predict.js";
 import { serve } from "./declarations/serve.js";
+import { coordinate, site } from "./declarations/sites.js";
 import { train } from "./declarations/train.js";
 
-const COMMANDS = [train, predict, evaluate, calibrate, generate, distill, serve, devices];
+const COMMANDS = [train, federate, predict, evaluate, calibrate, generate, distill, serve, coordinate, site, devices];
 
 export function buildProgram(): Command {
   const { version, description } = createRequire(import.meta.url)("../../package.json");
