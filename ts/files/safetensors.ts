@@ -34,6 +34,11 @@ export interface FileTensor extends TensorStream {
   offset: number;
 }
 
+/** One that is in memory. */
+export interface LoadedTensor extends Omit<TensorStream, "pieces"> {
+  bytes: Uint8Array;
+}
+
 export interface SafetensorsFile<Tensor = TensorStream> {
   tensors: Map<string, Tensor>;
   metadata: Record<string, string>;
@@ -115,20 +120,45 @@ function checkLayout(entries: [string, Entry][], dataBytes: number, path: string
   if (position !== dataBytes) throw damaged(path, `expected ${position} bytes of tensors, got ${dataBytes}`);
 }
 
-/** Reads and checks the header. */
-export async function openSafetensors(path: string): Promise<SafetensorsFile<FileTensor>> {
-  const { text, dataStart, dataBytes } = await withFileErrors(`read ${path}`, () => readHeader(path));
+function checkHeader(
+  text: string,
+  dataBytes: number,
+  path: string,
+): { entries: [string, Entry][]; metadata: Record<string, string> } {
   const subject = `header of ${path}`;
   const { __metadata__, ...rest } = validate(headerSchema, parseJson(text, `The ${subject}`), subject, "INVALID_MODEL");
   const entries = Object.entries<Entry>(rest);
   checkLayout(entries, dataBytes, path);
+  return { entries, metadata: __metadata__ ?? {} };
+}
+
+/** The tensors are views of `bytes`, which errors call `origin`. */
+export function parseSafetensors(bytes: Buffer, origin: string, maxHeaderBytes: number): SafetensorsFile<LoadedTensor> {
+  if (bytes.length < 8) throw damaged(origin, `it ends at byte ${bytes.length}`);
+  const length = Number(bytes.readBigUInt64LE());
+  if (length > Math.min(bytes.length - 8, maxHeaderBytes)) {
+    throw damaged(origin, `it claims a header of ${length} bytes, and has ${bytes.length} bytes in all`);
+  }
+  const data = bytes.subarray(8 + length);
+  const { entries, metadata } = checkHeader(bytes.toString("utf8", 8, 8 + length), data.length, origin);
+  const tensors = new Map<string, LoadedTensor>();
+  for (const [name, { dtype, shape, data_offsets: offsets }] of entries) {
+    tensors.set(name, { type: dtype, shape, bytes: data.subarray(...offsets) });
+  }
+  return { tensors, metadata };
+}
+
+/** Reads and checks the header. */
+export async function openSafetensors(path: string): Promise<SafetensorsFile<FileTensor>> {
+  const { text, dataStart, dataBytes } = await withFileErrors(`read ${path}`, () => readHeader(path));
+  const { entries, metadata } = checkHeader(text, dataBytes, path);
   const tensors = new Map<string, FileTensor>();
   for (const [name, { dtype, shape, data_offsets: offsets }] of entries) {
     const offset = dataStart + offsets[0];
     const pieces = () => readPieces(path, offset, dataStart + offsets[1]);
     tensors.set(name, { type: dtype, shape, path, offset, pieces });
   }
-  return { tensors, metadata: __metadata__ ?? {} };
+  return { tensors, metadata };
 }
 
 /** The bytes of a safetensors file, in order. */

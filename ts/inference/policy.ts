@@ -59,7 +59,7 @@ function calibratedPolicy(model: Model, wanted: number | undefined): PolicySpec 
   return { name: "calibrated", values, ...headsOf(model, calibration) };
 }
 
-function readsTrainedHeads(model: Model, name: string, values: number[]): boolean {
+export function readsTrainedHeads(model: Model, name: string, values: number[]): boolean {
   const { eat, layers } = model;
   const [layer, , isPatient] = values;
   const isTrained = (at: number): boolean => at === layers || (hasLinearHeads(model) && (!eat || trainsHead(eat, at)));

@@ -9,12 +9,14 @@ export interface ListenOptions {
   port?: number;
   /** If given, every route but /health needs `Authorization: Bearer KEY`. */
   key?: string;
-  /** Default: 1 MiB, or 32 MiB for a model that sees images. */
+  /** Default: 1 MiB, or 32 MiB for a model that sees images and for a child's activations. */
   maxBodyBytes?: number;
 }
 
 /** Well below the longest string that V8 can hold. */
 const LARGEST_BODY = 1 << 28;
+
+export const [USUAL_BODY, LARGE_BODY] = [1 << 20, 32 << 20];
 
 export const bodyBytesSchema = countSchema.max(LARGEST_BODY);
 
@@ -26,7 +28,7 @@ export const listenSchema = z.strictObject({
   port: z.int().min(0).max(65535).default(8000),
   // `keyCheck` looks further, because a schema's message would show the key.
   key: z.string().optional(),
-  maxBodyBytes: bodyBytesSchema.default(1 << 20),
+  maxBodyBytes: bodyBytesSchema.default(USUAL_BODY),
 });
 
 export type ListenSettings = z.infer<typeof listenSchema>;

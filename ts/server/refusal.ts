@@ -12,6 +12,8 @@ const STATUSES = {
   NOT_FOUND: 404,
   METHOD_NOT_ALLOWED: 405,
   REQUEST_TIMEOUT: 408,
+  MODEL_MISMATCH: 409,
+  NO_DEEPER_LAYER: 409,
   BODY_TOO_LARGE: 413,
   TOO_MANY_ROWS: 413,
   UNSUPPORTED_MEDIA_TYPE: 415,
@@ -45,13 +47,13 @@ export function queueFull(): Refusal {
 }
 
 /** Restates whatever was thrown while a request was read or answered. */
-export function refusalOf(error: unknown, maxBodyBytes: number): Refusal {
+export function refusalOf(error: unknown, maxBodyBytes: number, mediaType = "application/json"): Refusal {
   if (error instanceof Refusal) return error;
   switch (codeOf(error)) {
     case "FST_ERR_CTP_BODY_TOO_LARGE":
       return new Refusal("BODY_TOO_LARGE", `Expected a body of at most ${counted(maxBodyBytes, "byte")}.`);
     case "FST_ERR_CTP_INVALID_MEDIA_TYPE":
-      return new Refusal("UNSUPPORTED_MEDIA_TYPE", "Expected the header Content-Type: application/json.");
+      return new Refusal("UNSUPPORTED_MEDIA_TYPE", `Expected the header Content-Type: ${mediaType}.`);
     case "FST_ERR_CTP_EMPTY_JSON_BODY":
     case "FST_ERR_CTP_INVALID_JSON_BODY":
       return new Refusal("INVALID_JSON", "The body is not valid JSON.");

@@ -2,9 +2,13 @@ import type { FastifyReply, FastifyRequest } from "fastify";
 import type { Registry } from "prom-client";
 import type { Refusal } from "./refusal.js";
 
+export const BINARY_TYPE = "application/octet-stream";
+
 export interface Route {
   method: "GET" | "POST";
   url: string;
+  /** Makes the body a `Buffer` of at most this size, in place of JSON. */
+  maxBinaryBytes?: number;
   /** Gives the answer or sends it as an `EventStream`, or throws a `Refusal`. */
   handler(request: FastifyRequest, reply: FastifyReply): unknown;
 }

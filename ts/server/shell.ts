@@ -1,5 +1,5 @@
 // What every model's server has: listening, the key, the body limit, errors, health, metrics and shutdown.
-import { type FastifyReply, type FastifyRequest, fastify } from "fastify";
+import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from "fastify";
 import { Counter, exponentialBuckets, Histogram, type Registry } from "prom-client";
 import { messageOf, type WarningHandler } from "../errors.js";
 import { eventOf } from "./events.js";
@@ -7,7 +7,7 @@ import { keyCheck } from "./key.js";
 import { isLoopback, listen } from "./listen.js";
 import type { ListenSettings, Server } from "./options.js";
 import { Refusal, refusalOf, refuseConnection } from "./refusal.js";
-import type { Route, Service } from "./service.js";
+import { BINARY_TYPE, type Route, type Service } from "./service.js";
 import { Shutdown } from "./shutdown.js";
 
 const HEALTH = "/health";
@@ -52,8 +52,25 @@ function requestRecorder(registry: Registry): (request: FastifyRequest, reply: F
   };
 }
 
+function addRoute(app: FastifyInstance, { maxBinaryBytes, ...route }: Route): void {
+  if (maxBinaryBytes === undefined) {
+    app.route(route);
+    return;
+  }
+  // A scope of its own, so that no other route takes bytes.
+  app.register(async (scope) => {
+    scope.removeAllContentTypeParsers();
+    scope.addContentTypeParser(BINARY_TYPE, { parseAs: "buffer" }, (_request, body, done) => done(null, body));
+    scope.route({ ...route, bodyLimit: maxBinaryBytes });
+  });
+}
+
+function routeAt(routes: readonly Route[], request: FastifyRequest): Route | undefined {
+  return routes.find(({ url }) => url === request.url.split("?")[0]);
+}
+
 function noRoute(routes: readonly Route[], request: FastifyRequest): Refusal {
-  const match = routes.find(({ url }) => url === request.url.split("?")[0]);
+  const match = routeAt(routes, request);
   if (match) return new Refusal("METHOD_NOT_ALLOWED", `${match.url} takes ${match.method}.`, { allow: match.method });
   return new Refusal("NOT_FOUND", `Expected ${routes.map(({ method, url }) => `${method} ${url}`).join(", ")}.`);
 }
@@ -62,8 +79,9 @@ export async function startServer(service: Service, settings: ListenSettings, wa
   const { host, port, key, maxBodyBytes } = settings;
   const hasKey = key === undefined ? undefined : keyCheck(key);
 
-  const refuse = (error: unknown, _: FastifyRequest, reply: FastifyReply): void => {
-    const refusal = refusalOf(error, maxBodyBytes);
+  const refuse = (error: unknown, request: FastifyRequest, reply: FastifyReply): void => {
+    const binaryBytes = routeAt(service.routes, request)?.maxBinaryBytes;
+    const refusal = binaryBytes ? refusalOf(error, binaryBytes, BINARY_TYPE) : refusalOf(error, maxBodyBytes);
     const { code, status, headers } = refusal;
     const body = service.errorBody?.(refusal) ?? refusal.body;
     if (code === "INTERNAL") warn(`A request failed: ${messageOf(error)}`, "SERVER_FAULT");
@@ -97,7 +115,7 @@ export async function startServer(service: Service, settings: ListenSettings, wa
     }
   });
   app.addHook("onResponse", requestRecorder(service.registry));
-  for (const route of routes) app.route(route);
+  for (const route of routes) addRoute(app, route);
   await app.ready();
 
   const { url, address } = await listen(app.server, host, port);

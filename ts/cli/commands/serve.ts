@@ -2,20 +2,23 @@ import { readFile } from "node:fs/promises";
 import { isDecoder } from "../../decoder/files/open.js";
 import { SkiplaneError, withFileErrors } from "../../errors.js";
 import { parseExit } from "../../inference/exit-flag.js";
+import type { Model } from "../../model/model.js";
+import { loadOptionsSchema, openSaved } from "../../model/open.js";
 import type { Server } from "../../server/options.js";
-import { type ServeOptions, serve as startServing } from "../../server/serve.js";
+import { type ServeOptions, serveClassifier, serve as startServing } from "../../server/serve.js";
+import { validate } from "../../validation.js";
 import { type DecoderFlags, withDecoder } from "../decoder-session.js";
 import { spellFlag } from "../flags.js";
 import { type VisionFlags, visionOptionsOf } from "../method-flags.js";
 import { note, printResult } from "../output.js";
-import { withSavedModel } from "../session.js";
+import { loadOptions, openSavedModel } from "../session.js";
 
 export type ServeFlags = DecoderFlags &
   VisionFlags &
-  Omit<ServeOptions, "exit" | "key"> & { exit?: string; keyFile?: string; maxSequences?: number };
+  Omit<ServeOptions, "exit" | "key" | "parentKey"> & { exit?: string; keyFile?: string; maxSequences?: number };
 
 const OWN_FLAGS = {
-  classifier: ["exit", "maxRows", "reduceAfter", "seed"],
+  classifier: ["exit", "maxRows", "reduceAfter", "seed", "layers", "parent", "uplink", "parentTimeout"],
   decoder: ["speculate", "draft", "contextLength", "maxSequences", "kvRank"],
 } as const;
 
@@ -53,6 +56,12 @@ async function serveUntilStopped(start: () => Promise<Server>, json: boolean | u
   await close();
 }
 
+async function openClassifier(path: string, flags: ServeFlags): Promise<Model> {
+  if (flags.layers === undefined) return (await openSavedModel(path, flags)).model;
+  const options = validate(loadOptionsSchema, loadOptions(flags), "options");
+  return openSaved(path, { ...options, held: { last: flags.layers } });
+}
+
 export async function serve(path: string, flags: ServeFlags): Promise<void> {
   const { host, port, maxBodyBytes, maxRows, maxSequences, maxQueue, json } = flags;
   const kind = (await isDecoder(path)) ? "decoder" : "classifier";
@@ -64,8 +73,13 @@ export async function serve(path: string, flags: ServeFlags): Promise<void> {
       serveUntilStopped(() => startServing(decoder, { ...shared, ...vision, drafter, maxSequences }), json),
     );
   }
-  const exit = parseExit(flags.exit);
-  return withSavedModel(path, flags, (classifier) =>
-    serveUntilStopped(() => startServing(classifier, { ...shared, exit, maxRows }), json),
-  );
+  const { layers, parent, parentTimeout, uplink } = flags;
+  const parentKey = parent === undefined ? undefined : process.env.SKIPLANE_PARENT_KEY?.trim();
+  const options = { ...shared, exit: parseExit(flags.exit), maxRows, layers, parent, parentKey, parentTimeout, uplink };
+  const model = await openClassifier(path, flags);
+  try {
+    await serveUntilStopped(() => serveClassifier(model, options, path), json);
+  } finally {
+    model.dispose();
+  }
 }

@@ -34,6 +34,11 @@ export const serve: Declaration = {
         "a classifier's unanswered rows (default: 8192), or a decoder's waiting sequences (default: 256)",
         parseNumber,
       )
+      .optionsGroup("Serving a classifier together with a parent:")
+      .option("--layers <n>", "load and run only the first n layers (default: all)", parseNumber)
+      .option("--parent <url>", "a server with more layers, for the unsure rows; its key is $SKIPLANE_PARENT_KEY")
+      .option("--uplink <rows>", "the most rows a second that go to the parent (default: no limit)", parseNumber)
+      .option("--parent-timeout <ms>", "after which this server answers by itself (default: 2000)", parseNumber)
       .action(async (model, flags) => (await import("../commands/serve.js")).serve(model, flags));
     addReducerFlags(command, true).addOption(packingOption());
     addDecoderFlags(command);

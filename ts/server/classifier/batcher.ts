@@ -1,30 +1,21 @@
 // Turns requests into batches as they arrive. No timer holds a row back: a batch is whatever came while the engine ran.
-import type { PolicySpec } from "../../../lib/addon.js";
-import type { TextInput } from "../../data/rows.js";
-import { classify, type Prediction } from "../../inference/run.js";
-import type { Model } from "../../model/model.js";
-import { queueFull, Refusal } from "../refusal.js";
-import { Pool } from "./pool.js";
-import { charactersOf } from "./request.js";
+import { Refusal } from "../refusal.js";
 
 /** Fills the engine's kernels, yet keeps a short request's wait behind a long one short. */
 const BATCH_TOKENS = 2048;
-const CHARACTERS_A_TOKEN = 4;
 /** One call computes while the next waits behind it, so that the engine never waits for the event loop. */
 const MOST_CALLS = 2;
-/** Bounds the queue's memory where rows are few but long. */
-const MOST_CHARACTERS = 1 << 26;
 
-export interface BatchObserver {
+export interface BatchObserver<Answer> {
   onBatch(rows: number, truncated: number): void;
   onLayers(rowsPerLayer: Int32Array): void;
-  onAnswer(prediction: Prediction): void;
+  onAnswer(answer: Answer): void;
   onAbandoned(rows: number): void;
 }
 
-interface Request {
-  inputs: readonly TextInput[];
-  answers: Prediction[];
+interface Request<Input, Answer> {
+  inputs: readonly Input[];
+  answers: Answer[];
   /** How many inputs have gone into a batch, and how many have come out. */
   admitted: number;
   answered: number;
@@ -34,65 +25,72 @@ interface Request {
   isSettled: boolean;
 }
 
-interface Row {
-  request: Request;
+export interface Row<Input, Answer> {
+  request: Request<Input, Answer>;
   index: number;
 }
 
-function inputsOf(rows: readonly Row[]): TextInput[] {
+/** What runs a batcher's rows. Each row that it admits reaches its `StageListener` once. */
+export interface Stage<Input, Answer> {
+  /** An estimate will do. */
+  tokensOf(input: Input): number;
+  admit(rows: Row<Input, Answer>[]): Promise<void>;
+  /** Runs the rows that wait in it for later batches, if there are any. */
+  finish?(): Promise<void> | undefined;
+  /** Runs these apart from all others, and rejects with the cause of a failure. */
+  runAlone(inputs: Input[]): Promise<Answer[]>;
+}
+
+export interface StageListener<Input, Answer> extends Pick<BatchObserver<Answer>, "onBatch" | "onLayers"> {
+  onAnswer(row: Row<Input, Answer>, answer: Answer): void;
+  /** A shared batch failed, and these rows will get no answer from it. */
+  onLost(rows: Row<Input, Answer>[]): void;
+}
+
+export type StageMaker<Input, Answer> = (listener: StageListener<Input, Answer>) => Stage<Input, Answer>;
+
+export function inputsOf<Input, Answer>(rows: readonly Row<Input, Answer>[]): Input[] {
   return rows.map(({ request, index }) => request.inputs[index]);
 }
 
-export class Batcher {
-  /** Of the requests that are accepted and unsettled. */
-  queuedRows = 0;
-  private queuedCharacters = 0;
+export class Batcher<Input, Answer> {
   /** The requests with inputs still to admit, in turn. */
-  private readonly waiting = new Set<Request>();
+  private readonly waiting = new Set<Request<Input, Answer>>();
   /** The requests whose answers are yet to be sent. */
-  private readonly complete: Request[] = [];
-  private readonly pool: Pool<Row>;
+  private readonly complete: Request<Input, Answer>[] = [];
+  private readonly stage: Stage<Input, Answer>;
   private calls = 0;
   private isScheduled = false;
 
   constructor(
-    private readonly model: Model,
-    private readonly policy: PolicySpec,
-    private readonly maxQueue: number,
-    private readonly observer: BatchObserver,
+    makeStage: StageMaker<Input, Answer>,
+    private readonly observer: BatchObserver<Answer>,
   ) {
-    this.pool = new Pool(model, policy, {
-      onAnswer: (row, prediction) => this.answer(row, prediction),
+    this.stage = makeStage({
+      onBatch: (rows, truncated) => observer.onBatch(rows, truncated),
       onLayers: (rowsPerLayer) => observer.onLayers(rowsPerLayer),
+      onAnswer: (row, answer) => this.answer(row, answer),
       onLost: (rows) => this.answerApart(rows),
     });
   }
 
+  /** Whether the engine has work of it, which may outlast a request that failed. */
   get isBusy(): boolean {
-    return this.queuedRows > 0 || this.calls > 0;
+    return this.calls > 0;
   }
 
-  /** Once `hasLeft` is true, no more of the inputs are admitted. */
-  submit(inputs: readonly TextInput[], hasLeft: () => boolean): Promise<Prediction[]> {
+  /** Takes at least one input. Once `hasLeft` is true, no more of them are admitted. */
+  submit(inputs: readonly Input[], hasLeft: () => boolean): Promise<Answer[]> {
     return new Promise((resolve, reject) => {
-      if (inputs.length === 0) return resolve([]);
-      if (this.queuedRows + inputs.length > this.maxQueue || this.queuedCharacters > MOST_CHARACTERS) {
-        throw queueFull();
-      }
-      const characters = inputs.reduce((sum, input) => sum + charactersOf(input), 0);
       const settle = (failure?: unknown): void => {
         if (request.isSettled) return;
         request.isSettled = true;
         this.waiting.delete(request);
-        this.queuedRows -= inputs.length;
-        this.queuedCharacters -= characters;
         if (request.answered === inputs.length) resolve(request.answers);
         else reject(failure);
       };
-      const answers = new Array<Prediction>(inputs.length);
-      const request: Request = { inputs, answers, admitted: 0, answered: 0, hasLeft, settle, isSettled: false };
-      this.queuedRows += inputs.length;
-      this.queuedCharacters += characters;
+      const answers = new Array<Answer>(inputs.length);
+      const request = { inputs, answers, admitted: 0, answered: 0, hasLeft, settle, isSettled: false };
       this.waiting.add(request);
       this.schedule();
     });
@@ -106,7 +104,8 @@ export class Batcher {
       this.isScheduled = false;
       this.admitWaiting();
       // With nothing arriving, survivors have nobody to wait for.
-      if (this.calls === 0 && this.pool.size > 0) this.track(this.pool.finish());
+      const finishing = this.calls === 0 && this.stage.finish?.();
+      if (finishing) this.track(finishing);
       for (const request of this.complete.splice(0)) request.settle();
     });
   }
@@ -114,7 +113,7 @@ export class Batcher {
   private admitWaiting(): void {
     while (this.calls < MOST_CALLS && this.waiting.size > 0) {
       const rows = this.nextBatch();
-      if (rows.length > 0) this.track(this.admit(rows));
+      if (rows.length > 0) this.track(this.stage.admit(rows));
     }
   }
 
@@ -130,8 +129,8 @@ export class Batcher {
   }
 
   /** A request that does not fit goes to the back with its remaining inputs, so a long one starves nobody. */
-  private nextBatch(): Row[] {
-    const rows: Row[] = [];
+  private nextBatch(): Row<Input, Answer>[] {
+    const rows: Row<Input, Answer>[] = [];
     let room = BATCH_TOKENS;
     for (const request of this.waiting) {
       const { inputs } = request;
@@ -142,7 +141,7 @@ export class Batcher {
       }
       for (; room > 0 && request.admitted < inputs.length; request.admitted++) {
         rows.push({ request, index: request.admitted });
-        room -= Math.min(this.model.maxLength, 2 + charactersOf(inputs[request.admitted]) / CHARACTERS_A_TOKEN);
+        room -= this.stage.tokensOf(inputs[request.admitted]);
       }
       this.waiting.delete(request);
       if (request.admitted < inputs.length) this.waiting.add(request);
@@ -151,26 +150,19 @@ export class Batcher {
     return rows;
   }
 
-  private async admit(rows: readonly Row[]): Promise<void> {
-    const slice = await this.model.encode(inputsOf(rows)).catch(() => undefined);
-    if (!slice) return this.answerApart(rows);
-    this.observer.onBatch(rows.length, slice.truncated);
-    return this.pool.admit(rows, slice.batch);
-  }
-
-  private answer({ request, index }: Row, prediction: Prediction): void {
-    request.answers[index] = prediction;
+  private answer({ request, index }: Row<Input, Answer>, answer: Answer): void {
+    request.answers[index] = answer;
     if (++request.answered === request.inputs.length) this.complete.push(request);
-    this.observer.onAnswer(prediction);
+    this.observer.onAnswer(answer);
   }
 
   /** After a shared batch fails, each request's rows run alone, so that only the one at fault fails. */
-  private answerApart(rows: readonly Row[]): void {
+  private answerApart(rows: readonly Row<Input, Answer>[]): void {
     for (const request of new Set(rows.map((row) => row.request))) {
       if (request.isSettled) continue;
       const own = rows.filter((row) => row.request === request);
-      const answered = classify(this.model, inputsOf(own), this.policy).then(({ predictions }) => {
-        for (const [index, row] of own.entries()) this.answer(row, predictions[index]);
+      const answered = this.stage.runAlone(inputsOf(own)).then((answers) => {
+        for (const [index, row] of own.entries()) this.answer(row, answers[index]);
       });
       this.track(answered.catch(request.settle));
     }

@@ -1,5 +1,6 @@
 import { Counter, exponentialBuckets, Histogram, type Registry } from "prom-client";
 import { addGauge } from "../gauge.js";
+import type { Outcome } from "../relay/rows.js";
 import type { BatchObserver } from "./batcher.js";
 import type { DriftMonitor } from "./drift.js";
 
@@ -14,7 +15,11 @@ function countsByLayer(registry: Registry, layers: number, name: string, help: s
   return counts;
 }
 
-export function batchMetrics(registry: Registry, layers: number): BatchObserver {
+/** The observer leaves a row that goes on uncounted; `countRow` is for when this node answers it after all. */
+export function batchMetrics(
+  registry: Registry,
+  layers: number,
+): { observer: BatchObserver<Outcome>; countRow(layer: number): void } {
   const registers = [registry];
   const exits = countsByLayer(registry, layers, "skiplane_rows_total", "Rows answered, by exit layer.");
   const runs = countsByLayer(registry, layers, "skiplane_layer_runs_total", "Times that a layer ran.");
@@ -35,7 +40,10 @@ export function batchMetrics(registry: Registry, layers: number): BatchObserver 
     help: "Rows never run because their client left.",
     registers,
   });
-  return {
+  const countRow = (layer: number): void => {
+    exits[layer - 1]++;
+  };
+  const observer: BatchObserver<Outcome> = {
     onBatch(rows, truncated) {
       batchRows.observe(rows);
       truncatedRows.inc(truncated);
@@ -46,9 +54,12 @@ export function batchMetrics(registry: Registry, layers: number): BatchObserver 
         tokens[index] += count;
       });
     },
-    onAnswer: ({ layer }) => exits[layer - 1]++,
+    onAnswer({ layer, carried }) {
+      if (!carried) countRow(layer);
+    },
     onAbandoned: (rows) => abandonedRows.inc(rows),
   };
+  return { observer, countRow };
 }
 
 export function addDriftGauges(registry: Registry, drift: DriftMonitor): void {
