@@ -21,7 +21,7 @@ const STALL = new URL("./support/stall-site.mjs", import.meta.url).href;
 const SEED = 7;
 const ROWS = toyRows(150);
 const OPTIONS = { clients: 3, rounds: 2, patience: [2, 3, 4], learningRate: 0.003, holdBack: 30 };
-const FLAGS = "--clients 3 --rounds 2 --patience 2,3,4 --lr 0.003 --hold-back 30 --seed 7 --threads 1 --json";
+const FLAGS = "--clients 3 --rounds 2 --patience 2,3,4 --lr 0.003 --hold-back 30 --seed 7 --threads 1 --json --resume";
 
 /** The checkpoint of each round of a `Federation`. */
 async function inOneProcess(): Promise<string[]> {

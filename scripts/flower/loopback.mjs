@@ -121,10 +121,11 @@ export async function runOnLoopback(folder, plan, sites) {
   const stop = () => processes.stop();
   for (const signal of SIGNALS) process.on(signal, stop);
   try {
-    await play(processes, folder, plan, sites);
-  } catch (error) {
-    if (!processes.stopped) throw error;
-    throw new ScriptError("Stopped. Run the same command with --resume to go on from the last whole round.");
+    await play(processes, folder, plan, sites).catch((error) => {
+      if (!processes.stopped) throw error;
+    });
+    if (processes.stopped)
+      throw new ScriptError("Stopped. Run the same command with --resume to go on from the last whole round.");
   } finally {
     await stop();
     for (const signal of SIGNALS) process.off(signal, stop);

@@ -49,7 +49,8 @@ async function optionsOf(flags) {
  */
 async function divide(paths, flags, options) {
   const { tree, seed = 0 } = options;
-  checkFederationOptions(options);
+  // The coordinator names the checkpoint, so resuming is its to check.
+  checkFederationOptions({ ...options, resume: false });
   if (tree ? paths.length > 1 : paths.length === 0)
     throw new ScriptError("Expected one file to divide or, without a tree, one for each client.");
   /** @type {(import("../../dist/index.js").Dataset & { name: string })[]} */
@@ -65,7 +66,7 @@ async function divide(paths, flags, options) {
   const clients = tree ? await dealToNodes(tree, sets[0] ?? [], seed, read) : [...sets];
   const data = !tree && sets.length === 1 ? sets[0] : { clients };
   const validation = flags.validation === undefined ? undefined : await read(flags.validation);
-  const division = divideRows(data, seed, checkFederationOptions({ ...options, validation }));
+  const division = divideRows(data, seed, checkFederationOptions({ ...options, resume: false, validation }));
   if (division.clients.length > MOST_SITES)
     throw new ScriptError(`Expected at most ${MOST_SITES} clients on one machine, got ${division.clients.length}.`);
   return { ...division, labels: sortLabels(new Set(sets.flatMap((set) => set.labels))), columns: sets[0].columns };
