@@ -6,70 +6,34 @@ import { availableParallelism, tmpdir } from "node:os";
 import { join, resolve } from "node:path";
 import { Command } from "commander";
 import { federate } from "../../dist/cli/declarations/federate.js";
+import { readFederation } from "../../dist/cli/federate-input.js";
 import { printResult, score } from "../../dist/cli/output.js";
-import { readRows, tableRequest } from "../../dist/cli/session.js";
-import { sortLabels } from "../../dist/data/dataset.js";
 import { SkiplaneError } from "../../dist/errors.js";
 import { divideRows } from "../../dist/federation/clients.js";
 import { checkFederationOptions } from "../../dist/federation/options.js";
 import { NOT_FOR_SITES, PLAN_STAMP } from "../../dist/federation/sites/plan.js";
-import { dealToNodes } from "../../dist/federation/tree/rows.js";
-import { readTree } from "../../dist/federation/tree/topology.js";
-import { parseExit } from "../../dist/inference/exit-flag.js";
-import { checkOutputFolder } from "../../dist/model/save.js";
 import { main, ScriptError } from "../support/process.mjs";
 import { runOnLoopback } from "./loopback.mjs";
 
-/** @typedef {import("../../dist/cli/commands/federate.js").FederateFlags} Flags */
-/** @typedef {import("../../dist/index.js").FederationOptions} Options */
+/** @typedef {import("../../dist/cli/federate-input.js").FederateFlags} Flags */
 
 /** Each is three Python processes while it trains. */
 const MOST_SITES = 32;
 
 /**
- * @param {Flags} flags
- * @returns {Promise<Options>}
- */
-async function optionsOf(flags) {
-  const { model, out, maxLength, validation, json, device, precision, threads, ...others } = flags;
-  const { text, pair, label, header, client, lr, batch, exit, tree, ...same } = others;
-  return {
-    ...same,
-    learningRate: lr,
-    batchSize: batch,
-    exit: exit === undefined ? undefined : parseExit(exit),
-    tree: tree === undefined ? undefined : await readTree(tree),
-  };
-}
-
-/**
  * @param {string[]} paths
  * @param {Flags} flags
- * @param {Options} options
  */
-async function divide(paths, flags, options) {
-  const { tree, seed = 0 } = options;
-  // The coordinator names the checkpoint, so resuming is its to check.
-  checkFederationOptions({ ...options, resume: false });
-  if (tree ? paths.length > 1 : paths.length === 0)
-    throw new ScriptError("Expected one file to divide or, without a tree, one for each client.");
-  /** @type {(import("../../dist/index.js").Dataset & { name: string })[]} */
-  const sets = [];
-  /** @type {(name: string, client?: Flags["client"]) => Promise<(typeof sets)[number]>} */
-  const read = async (name, client) => {
-    const set = { ...(await readRows(name, { ...tableRequest(flags, true, sets[0]?.columns), client })), name };
-    if (set.format === "images") throw new ScriptError(`This command deals out text, but ${name} holds images.`);
-    sets.push(set);
-    return set;
-  };
-  for (const path of paths) await read(path, flags.client);
-  const clients = tree ? await dealToNodes(tree, sets[0] ?? [], seed, read) : [...sets];
-  const data = !tree && sets.length === 1 ? sets[0] : { clients };
-  const validation = flags.validation === undefined ? undefined : await read(flags.validation);
-  const division = divideRows(data, seed, checkFederationOptions({ ...options, resume: false, validation }));
+async function divide(paths, flags) {
+  const { options, sets, data, validation, labels } = await readFederation(paths, flags);
+  const images = sets.find(({ format }) => format === "images");
+  if (images) throw new ScriptError(`This command deals out text, but ${images.name} holds images.`);
+  const division = divideRows(data, flags.seed ?? 0, checkFederationOptions({ ...options, validation }));
   if (division.clients.length > MOST_SITES)
     throw new ScriptError(`Expected at most ${MOST_SITES} clients on one machine, got ${division.clients.length}.`);
-  return { ...division, labels: sortLabels(new Set(sets.flatMap((set) => set.labels))), columns: sets[0].columns };
+  // The coordinator names the checkpoint.
+  const planned = { ...options, seed: flags.seed, checkpoint: undefined };
+  return { ...division, options: planned, labels, columns: sets[0].columns };
 }
 
 /**
@@ -92,9 +56,7 @@ const asFlags = (values) =>
  */
 async function train(paths, flags, folder) {
   const { model, out, maxLength, device, precision } = flags;
-  const options = await optionsOf(flags);
-  await checkOutputFolder(out);
-  const { clients, heldBack, labels, columns } = await divide(paths, flags, options);
+  const { clients, heldBack, options, labels, columns } = await divide(paths, flags);
   // The sites train at the same time.
   const { threads = Math.max(1, Math.floor(availableParallelism() / clients.length)) } = flags;
   const sites = [];
