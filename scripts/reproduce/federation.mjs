@@ -14,6 +14,8 @@ import { ScriptError } from "../support/process.mjs";
  */
 
 const HEADLINE = { rows: 3000, longRows: 2000, validationRows: 500, rounds: 4 };
+/** The default of `Federation`. */
+const USUAL_ROUNDS = 10;
 const TABLE_ROWS = 1500;
 const TABLES = { rounds: 3, epochs: 1, batchSize: 16 };
 /** No row reaches a patience above the layer count, so only the last head learns. */
@@ -55,11 +57,11 @@ function meansOf({ rounds }) {
 }
 
 /** @param {DataSet} data */
-async function compareWithCentral(data) {
+async function compareWithCentral(data, rounds = HEADLINE.rounds) {
   const rows = take(data, 0, data.name === "sst2" ? HEADLINE.rows : HEADLINE.longRows);
   /** @type {(options: FederationOptions) => (model: Classifier) => Promise<{ layer: number, bytes: number | null }>} */
   const federated = (options) => async (model) =>
-    meansOf(await new Federation(model, { rounds: HEADLINE.rounds, holdBack: 0, ...options }).fit(rows));
+    meansOf(await new Federation(model, { rounds, holdBack: 0, ...options }).fit(rows));
   /** @type {Record<string, ReturnType<typeof federated>>} */
   const ways = {
     "Full-depth FedAvg": federated(FULL_DEPTH),
@@ -84,7 +86,7 @@ async function compareWithCentral(data) {
     const figures = [result.layer, 100 * full.accuracy, 100 * early.accuracy, early.meanLayer];
     lines.push([title, ...costs, ...figures.map((figure) => fixed(figure))]);
   }
-  printTable(`${data.name}: ${rows.length} rows, ${HEADLINE.rounds} rounds, ${data.test.length} rows to test`, [
+  printTable(`${data.name}: ${rows.length} rows, ${rounds} rounds, ${data.test.length} rows to test`, [
     ["", "CPU, s", "CPU, %", "Update, MB", "Training layer", "Full depth, %", "Calibrated, %", "Exit layer"],
     ...lines,
   ]);
@@ -137,6 +139,7 @@ async function compareMemory({ name, labels, train }) {
 /** @type {Record<string, { sets: string[], run: (data: DataSet) => Promise<void> }>} */
 const PARTS = {
   central: { sets: ["sst2", "ag_news"], run: compareWithCentral },
+  longer: { sets: ["sst2"], run: (data) => compareWithCentral(data, USUAL_ROUNDS) },
   memory: { sets: ["sst2"], run: compareMemory },
   patience: {
     sets: ["sst2"],
