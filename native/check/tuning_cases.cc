@@ -111,14 +111,15 @@ void addExtents(CaseList& cases, void (*define)(Trial&, const Shape&), DType typ
   add(SizeClass::Timing, timed);
 }
 
-constexpr int kRows = kTimedDecoderRows[2];
-constexpr Extent kTimedFeatures = {kRows, kTimedDecoders[0].width};
+constexpr int kTimedTuningRows = kTimedDecoderRows[2];
+constexpr Extent kTimedFeatures = {kTimedTuningRows, kTimedDecoders[0].width};
 constexpr Extent kTimedShares = {16, kTimedPatches};
 
 }  // namespace
 
 void addGateBackwardCases(CaseList& cases) {
-  for (const DType type : kStorageTypes) addExtents(cases, defineGate, type, {kRows, kTimedDecoders[0].feedForward});
+  for (const DType type : kStorageTypes)
+    addExtents(cases, defineGate, type, {kTimedTuningRows, kTimedDecoders[0].feedForward});
 }
 
 void addRowDotsCases(CaseList& cases) {
